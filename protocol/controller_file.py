@@ -1,0 +1,217 @@
+"""The controller file: frozen parameters as versioned JSON, sealed by a checksum."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.files import PathLike, read_text, write_atomically
+from safedmd.protocol.signals import Derivative, PreviousInput, Signal, check_name, check_signals, setpoints
+from safedmd.protocol.tables import Table
+
+FORMAT = "safedmd-controller"
+VERSION = 1
+MAX_BYTES = 32 << 20
+METHODS = ("state", "lifted", "lqr")
+GRADES = ("validated", "assumed", "uncertified")
+
+
+@dataclass(frozen=True, eq=False)
+class Lyapunov:
+    """V = ξᵀ P⁻¹ ξ, where ξ is the first `len(P_inverse)` entries of z. The certified region is V ≤ 1.
+
+    Inside it, √V⁺ ≤ decay·√V + noise, where `noise` is the allowance for the noise seen in the data.
+    """
+
+    P_inverse: Array
+    decay: float
+    noise: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ControllerFile:
+    """u = u* + (I − K_w (I ⊗ z))⁻¹ K z with z = Φ̂(x); K is m × N and K_w is m × mN.
+
+    With `enforce_ranges` off, the ranges only say where the data came from, and nothing is clipped to them.
+    An uncertified controller has no `lyapunov`. The last three fields are the designer's, and are plain JSON.
+    """
+
+    name: str
+    method: str
+    grade: str
+    dt: float
+    dictionary: Dictionary
+    inputs: tuple[Signal, ...]
+    K: Array
+    K_w: Array
+    lyapunov: Lyapunov | None
+    enforce_ranges: bool = True
+    certificate: Mapping[str, Any] = field(default_factory=dict)
+    evidence: Mapping[str, Any] = field(default_factory=dict)
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def states(self) -> tuple[Signal, ...]:
+        return self.dictionary.states
+
+    @property
+    def delay(self) -> int:
+        """The samples between a measurement and its command taking effect that the design counts on."""
+        return int(any(isinstance(state.source, PreviousInput) for state in self.states))
+
+    def law(self, states: Array) -> Array:
+        """μ for whole states of shape (..., n), in numpy and unclipped. NaN marks a singular solve."""
+        z = self.dictionary.lift(states)
+        m = len(self.inputs)
+        deviation = z @ self.K.T
+        if self.K_w.any():
+            with np.errstate(all="ignore"):
+                matrix = np.eye(m) - np.einsum("ikj,...j->...ik", self.K_w.reshape(m, m, -1), z)
+                singular = ~(np.abs(np.linalg.det(matrix)) > 0)
+                matrix[singular] = np.eye(m)
+                deviation = np.linalg.solve(matrix, deviation[..., None])[..., 0]
+                deviation[singular] = np.nan
+        return setpoints(self.inputs) + deviation
+
+    def level(self, states: Array) -> Array:
+        """V for whole states of shape (..., n)."""
+        if self.lyapunov is None:
+            raise InputError(f"{self.name} is uncertified and has no Lyapunov function")
+        P_inverse = self.lyapunov.P_inverse
+        xi = self.dictionary.lift(states)[..., : len(P_inverse)]
+        with np.errstate(all="ignore"):
+            return np.asarray(np.sum((xi @ P_inverse) * xi, axis=-1))
+
+    @property
+    def checksum(self) -> str:
+        return _checksum(self._content())
+
+    def save(self, path: PathLike) -> None:
+        write_atomically(path, self.dumps())
+
+    def dumps(self) -> str:
+        content = self._content()
+        text = json.dumps(content | {"checksum": _checksum(content)}, indent=1, ensure_ascii=False)
+        # One row of a matrix to a line. A JSON string holds no raw line end, so none is touched.
+        return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda row: f"[{' '.join(row[0][1:-1].split())}]", text) + "\n"
+
+    @classmethod
+    def load(cls, path: PathLike) -> "ControllerFile":
+        return cls.loads(read_text(path, MAX_BYTES), str(path))
+
+    @classmethod
+    def loads(cls, text: str, source: str) -> "ControllerFile":
+        root = _open_sealed(text, source)
+        states = tuple(_read_signal(entry) for entry in root.tables("states"))
+        inputs = tuple(_read_signal(entry) for entry in root.tables("inputs"))
+        check_signals(states, inputs, source)
+        dictionary = Dictionary.parse(states, root.texts("observables"), root.where("observables"))
+        m, size = len(inputs), dictionary.size
+        grade = root.text("grade", choices=GRADES)
+        return cls(
+            name=check_name(root.text("name"), root.where("name")),
+            method=root.text("method", choices=METHODS),
+            grade=grade,
+            dt=root.number("dt", above=0),
+            dictionary=dictionary,
+            inputs=inputs,
+            K=root.table("gains").array("K", (m, size)),
+            K_w=root.table("gains").array("K_w", (m, m * size)),
+            lyapunov=None if grade == "uncertified" else _read_lyapunov(root.table("lyapunov"), dictionary),
+            enforce_ranges=root.flag("enforce_ranges"),
+            certificate=root.table("certificate").values,
+            evidence=root.table("evidence").values,
+            provenance=root.table("provenance").values,
+        )
+
+    def _content(self) -> dict[str, Any]:
+        lyapunov = self.lyapunov and {
+            "P_inverse": self.lyapunov.P_inverse.tolist(),
+            "decay": float(self.lyapunov.decay),
+            "noise": float(self.lyapunov.noise),
+        }
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "name": self.name,
+            "method": self.method,
+            "grade": self.grade,
+            "dt": float(self.dt),
+            "states": [_write_signal(signal) for signal in self.states],
+            "inputs": [_write_signal(signal) for signal in self.inputs],
+            "enforce_ranges": self.enforce_ranges,
+            "observables": list(self.dictionary.observables),
+            "gains": {"K": self.K.tolist(), "K_w": self.K_w.tolist()},
+            "lyapunov": lyapunov,
+            "evidence": dict(self.evidence),
+            "certificate": dict(self.certificate),
+            "provenance": dict(self.provenance),
+        }
+
+
+def _checksum(content: Mapping[str, Any]) -> str:
+    """Of the values, not the bytes, so that line ends and indentation may change."""
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return "sha256:" + hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _open_sealed(text: str, source: str) -> Table:
+    mend = "restore it from a copy, or run `safedmd design` again"
+    try:
+        content = json.loads(text)
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise InputError(f"{source}: not a controller file; make one with `safedmd design`")
+        stated, actual = content.pop("checksum", None), _checksum(content)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source}: damaged, or not a controller file ({error}); {mend}") from None
+    root = Table(content, source)
+    if root.integer("version", at_least=1) > VERSION:
+        raise root.error("version", f"this release reads up to version {VERSION}; upgrade safedmd")
+    if stated != actual:
+        raise InputError(f"{source}: damaged or edited: its checksum does not match its content; {mend}")
+    return root
+
+
+def _write_signal(signal: Signal) -> dict[str, Any]:
+    entry: dict[str, Any] = {"name": signal.name, "range": [float(signal.low), float(signal.high)]}
+    entry["setpoint"] = float(signal.setpoint)
+    if isinstance(signal.source, Derivative):
+        entry["derivative"] = {"of": signal.source.of, "time_constant": float(signal.source.time_constant)}
+    elif isinstance(signal.source, PreviousInput):
+        entry["previous_input"] = signal.source.of
+    return entry
+
+
+def _read_signal(entry: Table) -> Signal:
+    source: Derivative | PreviousInput | None = None
+    if "derivative" in entry:
+        derivative = entry.table("derivative")
+        source = Derivative(derivative.text("of"), derivative.number("time_constant", at_least=0))
+    elif "previous_input" in entry:
+        source = PreviousInput(entry.text("previous_input"))
+    low, high = entry.array("range", (2,)).tolist()
+    return Signal(entry.text("name"), low, high, entry.number("setpoint"), source)
+
+
+def _read_lyapunov(table: Table, dictionary: Dictionary) -> Lyapunov:
+    P_inverse = table.array("P_inverse", (None, None))
+    if P_inverse.shape not in [(size, size) for size in (len(dictionary.states), dictionary.size)]:
+        raise table.error("P_inverse", "expected a square matrix over the states or the whole dictionary")
+    try:
+        np.linalg.cholesky(P_inverse)
+    except np.linalg.LinAlgError:
+        raise table.error("P_inverse", "not positive definite; run `safedmd design` again") from None
+    if not np.array_equal(P_inverse, P_inverse.T):
+        raise table.error("P_inverse", "not symmetric; run `safedmd design` again")
+    return Lyapunov(
+        P_inverse, table.number("decay", at_least=0, at_most=1), table.number("noise", at_least=0)
+    )

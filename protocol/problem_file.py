@@ -1,0 +1,84 @@
+"""The part of a problem file that every process reads: name, dt and signals.
+
+Each further section is read, and checked for typos, by the package that owns it.
+"""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.files import PathLike, read_text
+from safedmd.protocol.signals import Derivative, Signal, check_name, check_signals
+from safedmd.protocol.tables import Table
+
+VERSION = 1
+MAX_BYTES = 1 << 20
+SECTIONS = (
+    "states",
+    "inputs",
+    "setpoint",
+    "derivatives",
+    "plant",
+    "data",
+    "dictionary",
+    "design",
+    "simulation",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemFile:
+    """`root` is the whole document; relative paths in it start from `folder`."""
+
+    name: str
+    dt: float
+    states: tuple[Signal, ...]
+    inputs: tuple[Signal, ...]
+    enforce_ranges: bool
+    root: Table
+    folder: Path
+
+    @classmethod
+    def load(cls, path: PathLike) -> "ProblemFile":
+        text = read_text(path, MAX_BYTES)
+        try:
+            values = tomllib.loads(text)
+        except RecursionError:
+            raise InputError(
+                f"{path}: nested far deeper than any problem file; is it the right file?"
+            ) from None
+        except ValueError as error:
+            mend = "write paths with / in place of \\" if "\\" in str(error) else "mend that line"
+            raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
+        values.setdefault("name", "".join(filter(str.isalnum, Path(path).stem))[:60] or "problem")
+        return cls.from_table(Table(values, str(path)), Path(path).parent)
+
+    @classmethod
+    def from_table(cls, root: Table, folder: Path) -> "ProblemFile":
+        if root.integer("version", VERSION, at_least=1) > VERSION:
+            raise root.error("version", f"this release reads up to version {VERSION}; upgrade safedmd")
+        root.allow("version", "name", "dt", *SECTIONS)
+        states, inputs = root.table("states"), root.table("inputs")
+        setpoint = root.table("setpoint").allow(*states, *inputs)
+        derivatives = root.table("derivatives").allow(*states)
+
+        def signal(ranges: Table, name: str) -> Signal:
+            low, high = ranges.array(name, (2,)).tolist()
+            source = None
+            if name in derivatives:
+                entry = derivatives.table(name).allow("of", "time_constant")
+                source = Derivative(entry.text("of"), entry.number("time_constant", 0.0, at_least=0))
+            return Signal(name, low, high, setpoint.number(name, 0.0), source)
+
+        problem = cls(
+            name=check_name(root.text("name", "problem"), root.where("name")),
+            dt=root.number("dt", above=0),
+            states=tuple(signal(states, name) for name in states),
+            inputs=tuple(signal(inputs, name) for name in inputs),
+            enforce_ranges=root.table("design").flag("enforce_ranges", True),
+            root=root,
+            folder=folder,
+        )
+        check_signals(problem.states, problem.inputs, root.source)
+        return problem
