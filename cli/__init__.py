@@ -1,0 +1,1 @@
+"""The `safedmd` command: argument parsing and printing only."""

@@ -1,0 +1,3 @@
+from safedmd.cli.main import main
+
+raise SystemExit(main())

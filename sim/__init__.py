@@ -1,0 +1,1 @@
+"""Plants, their integration, and the plant's side of the control loop."""

@@ -1,0 +1,102 @@
+"""A plant given by equations, and its motion over one sample for many states at once, in numpy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.expressions import Expression, evaluate
+from safedmd.protocol.parser import parse_expression
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.signals import Signal, check_name, highs, lows, names
+
+MAX_SUBSTEPS = 1024
+_TOLERANCE = 1e-9  # of a state's range, over one sample
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """`equations` give ẋ, or x⁺ if `discrete`. Their variables are the states, then the inputs."""
+
+    states: tuple[Signal, ...]
+    inputs: tuple[Signal, ...]
+    dt: float
+    equations: tuple[Expression, ...]
+    discrete: bool
+    where: str
+
+    @classmethod
+    def from_problem(cls, problem: ProblemFile, overrides: Mapping[str, float] | None = None) -> "Plant":
+        """The problem's `[plant]`, with `overrides` in place of its parameters of those names."""
+        table = problem.root.table("plant").allow("parameters", "dynamics", "update")
+        if ("dynamics" in table) == ("update" in table):
+            raise table.error("", "give either [plant.dynamics] (time derivatives) or [plant.update] (a map)")
+        variables = names(problem.states + problem.inputs)
+        parameters = read_parameters(problem) | dict(overrides or {})
+        section = table.table("update" if "update" in table else "dynamics").allow(*names(problem.states))
+
+        def equation(name: str) -> Expression:
+            is_number = isinstance(section.values.get(name), int | float)
+            text = repr(section.number(name)) if is_number else section.text(name)
+            return parse_expression(text, variables, section.where(name), parameters)
+
+        equations = tuple(equation(name) for name in names(problem.states))
+        return cls(problem.states, problem.inputs, problem.dt, equations, "update" in table, section.where())
+
+    def step(self, states: Array, inputs: Array, fraction: float = 1.0) -> Array:
+        """The states after `fraction` of a sample under held inputs; a map takes whole samples only."""
+        if self.discrete:
+            return self.right_side(states, inputs)
+        return self._integrate(states, inputs, fraction * self.dt, int(np.ceil(fraction * self.substeps)))
+
+    def right_side(self, states: Array, inputs: Array) -> Array:
+        return evaluate(self.equations, np.concatenate([states, inputs], axis=-1))
+
+    @cached_property
+    def substeps(self) -> int:
+        """The Runge–Kutta steps to a sample that are accurate over the ranges, found by step doubling."""
+        if self.discrete:
+            return 1
+        signals, n = self.states + self.inputs, len(self.states)
+        points = np.random.default_rng(0).uniform(lows(signals), highs(signals), (128, len(signals)))
+        points = points[np.isfinite(self.right_side(points[:, :n], points[:, n:])).all(axis=1)]
+        if not len(points):
+            raise InputError(f"{self.where}: the equations are undefined all over the ranges; check them")
+        widths = highs(self.states) - lows(self.states)
+        count, coarse = 1, self._integrate(points[:, :n], points[:, n:], self.dt, 1)
+        while count <= MAX_SUBSTEPS:
+            fine = self._integrate(points[:, :n], points[:, n:], self.dt, 2 * count)
+            with np.errstate(all="ignore"):
+                errors = np.sort((np.abs(fine - coarse) / widths).max(axis=1))
+            # A few paths cross a kink or leave the equations' domain; they converge slowly or never.
+            typical = errors[int(0.9 * len(errors))]
+            if errors[-1] <= _TOLERANCE or (count >= 16 and typical <= _TOLERANCE):
+                return count
+            count, coarse = 2 * count, fine
+        raise InputError(
+            f"{self.where}: {MAX_SUBSTEPS} Runge-Kutta steps to a sample do not converge: the plant is too "
+            "stiff, or escapes within one dt; shorten dt, narrow the ranges, or drop its fastest dynamics"
+        )
+
+    def _integrate(self, states: Array, inputs: Array, duration: float, count: int) -> Array:
+        with np.errstate(all="ignore"):
+            for _ in range(count):
+                h = duration / count
+                k1 = self.right_side(states, inputs)
+                k2 = self.right_side(states + h / 2 * k1, inputs)
+                k3 = self.right_side(states + h / 2 * k2, inputs)
+                k4 = self.right_side(states + h * k3, inputs)
+                states = states + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return states
+
+
+def read_parameters(problem: ProblemFile) -> dict[str, float]:
+    """The problem's `[plant.parameters]`."""
+    table = problem.root.table("plant").table("parameters")
+    for name in table:
+        if check_name(name, table.where()) in names(problem.states + problem.inputs):
+            raise table.error(name, "a signal has this name too; rename one")
+    return {name: table.number(name) for name in table}
