@@ -73,7 +73,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "divide": np.divide,
     "negate": np.negative,
     "power": _power,
-} | {name: function for name, (_, function) in FUNCTIONS.items()}
+    **{name: function for name, (_, function) in FUNCTIONS.items()},
+}
 
 
 def fold(
