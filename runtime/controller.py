@@ -1,0 +1,151 @@
+"""A controller file made ready to run."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.signals import Signal, measured, names, setpoints
+from safedmd.protocol.status import Status
+from safedmd.runtime.kernel import Kernel
+from safedmd.runtime.layout import LEVEL, SKIPPED
+
+_NO_RESULT = int(Status.SINGULAR)
+
+
+class Controller:
+    """The compiled law with its guards and filters, in physical units. It is ready when it is made.
+
+    Call it with the measured states, once a sample. The fast path allocates nothing: fill `state`, call
+    `step()`, which returns a `Status` number, and read `input`. One controller serves one loop.
+    """
+
+    step: Callable[[], int]
+    """Run one sample on `state`. Whatever the status, `input` is finite, and inside any enforced ranges."""
+
+    def __init__(self, file: ControllerFile) -> None:
+        if not isinstance(file, ControllerFile):
+            raise InputError(f"expected a ControllerFile, found {excerpt(file)}; use Controller.load(path)")
+        self._file, self._measured = file, measured(file.states)
+        self._kernel = Kernel(file)
+        self._state, self._input, self._memory = (self._kernel.arrays[name] for name in ("x", "u", "memory"))
+        self.step = self._kernel.step  # no method, whose Python frame would double the time
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Controller":
+        return cls(ControllerFile.load(path))
+
+    @property
+    def file(self) -> ControllerFile:
+        return self._file
+
+    @property
+    def state(self) -> Array:
+        """The measured states that `step` reads. Assigning to it copies the values in."""
+        return self._state
+
+    @state.setter
+    def state(self, x: ArrayLike) -> None:
+        self._state[:] = _vector(x, self._measured, "measured states")
+
+    @property
+    def input(self) -> Array:
+        """The last step's result, overwritten by the next."""
+        return self._input
+
+    @property
+    def level(self) -> float:
+        """V at the last step; NaN if the controller is uncertified or the state gave no V."""
+        return self._memory.item(LEVEL)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """One sample: the input for the measured states `x`. It raises where the law has no result."""
+        self.state = x
+        status = self.step()
+        if status >= _NO_RESULT:
+            raise InputError(
+                f"{self._file.name}: no input for x = {self._state.tolist()}: {Status(status).meaning}; "
+                "check the state, or use step(), which gives a status and the steady input",
+                {"status": status},
+            )
+        return self._input.copy()
+
+    def lyapunov(self, x: ArrayLike) -> float:
+        """V, at most 1 inside the certified region, and infinite where it is undefined. No sample passes.
+
+        Given only the measured states, derivatives have their last value and remembered inputs their present one.
+        """
+        states = self._file.states
+        if _numbers(x).size == len(states) or len(self._measured) == len(states):
+            whole = _vector(x, states, "states")
+        else:
+            whole = self._whole_state(_vector(x, self._measured, "measured states"))
+        level = float(self._file.level(whole))
+        return level if np.isfinite(level) and np.isfinite(whole).all() else np.inf
+
+    def reset(self) -> None:
+        """Forget all samples, as before a new run."""
+        self._kernel.reset()
+
+    def skip(self, samples: int = 1) -> None:
+        """Say that samples went by with no step, so that the derivative filters span the gap."""
+        if not isinstance(samples, Integral) or not 0 <= samples < 2**63:
+            raise InputError(f"expected a whole number of samples from 0 up, found {excerpt(samples)}")
+        self._memory[SKIPPED] += samples
+
+    def sent(self, u: ArrayLike) -> None:
+        """Say that `u` went to the plant in place of `input`. A design for a delay counts on knowing it."""
+        values = _vector(u, self._file.inputs, "inputs")
+        if not np.isfinite(values).all():
+            raise InputError(f"expected finite inputs, found {values.tolist()}")
+        self._kernel.arrays["last_input"][:] = values
+
+    def __repr__(self) -> str:
+        file = self._file
+        signals = f"{', '.join(names(self._measured))} -> {', '.join(names(file.inputs))}"
+        return f"<Controller {file.name}: {signals}, dt = {file.dt:g}, {file.grade}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy gets a kernel of its own; the default would go on stepping the original's memory."""
+        return type(self), (self._file,), self._kernel.arrays
+
+    def __setstate__(self, arrays: dict[str, Array]) -> None:
+        for name, values in arrays.items():
+            self._kernel.arrays[name][:] = values
+
+    def _whole_state(self, sensors: Array) -> Array:
+        file, arrays = self._file, self._kernel.arrays
+        whole = arrays.get("last_state", setpoints(file.states)).copy()
+        whole[[state.source is None for state in file.states]] = sensors
+        for index, state in enumerate(file.states):
+            if state.source is not None and state.source.of in names(file.inputs):
+                whole[index] = arrays["last_input"][names(file.inputs).index(state.source.of)]
+        return whole
+
+
+def _numbers(values: ArrayLike) -> Array:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "fiu":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"expected real numbers, found {excerpt(values)}")
+
+
+def _vector(values: ArrayLike, signals: tuple[Signal, ...], kind: str) -> Array:
+    """One number for each signal. A row or a column will do, but nothing is broadcast."""
+    array = _numbers(values)
+    if array.shape == (len(signals),):
+        return array
+    if array.shape in ((len(signals), 1), (1, len(signals))) or (array.ndim == 0 and len(signals) == 1):
+        return array.reshape(-1)
+    raise InputError(
+        f"expected the {kind} ({', '.join(names(signals))}) in shape ({len(signals)},), found {array.shape}"
+    )

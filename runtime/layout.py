@@ -1,0 +1,86 @@
+"""The numbers that the law works on: its constant tables, and its memory between samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.signals import Derivative, highs, lows, measured, setpoints
+
+# The slots of the array `memory`.
+LEVEL = 0  # V at the last sample
+STARTED = 1  # 1 once the filters have taken a sample
+SKIPPED = 2  # the samples since then that they have not taken
+
+# A measurement this many range widths from its setpoint is a glitch, which a filter would take long to forget.
+GLITCH = 100.0
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    rounding: float  # how far V may pass 1, and an input its range (as a share of the width), unreported
+    pivot: float  # the smallest pivot of the solve, as a share of the matrix's largest entry or of 1
+
+    @classmethod
+    def of(cls, *, single: bool) -> "Tolerances":
+        return cls(1e-4, 1e-4) if single else cls(1e-9, 1e-6)
+
+
+def has_filters(file: ControllerFile) -> bool:
+    return any(isinstance(state.source, Derivative) for state in file.states)
+
+
+def initial_memory(file: ControllerFile, *, single: bool) -> dict[str, Array]:
+    """Each array that the law writes, as it is before the first sample."""
+    memory = {"memory": np.array([np.nan, 0.0, 0.0]), "last_input": _input_tables(file, single)["steady"]}
+    if has_filters(file):
+        memory["last_state"] = np.zeros(len(file.states))
+    return memory
+
+
+def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
+    """Each array that the law only reads."""
+    tables = {"offset": file.dictionary.offsets, **_input_tables(file, single)}
+    tables["gain"] = _gain_table(file, tables["unit"])
+    if has_filters(file):
+        sensors = measured(file.states)
+        tables["glitch"] = GLITCH * (highs(sensors) - lows(sensors))
+    largest = max(np.abs(table).max() for table in tables.values())
+    if not largest <= float(np.finfo(np.float32 if single else np.float64).max):
+        mend = "use double, or rescale the signals" if single else "rescale the signals"
+        raise InputError(f"{file.name}: the constant {largest:g} is too large for this precision; {mend}")
+    return tables
+
+
+def _input_tables(file: ControllerFile, single: bool) -> dict[str, Array]:
+    low, high, steady = lows(file.inputs), highs(file.inputs), setpoints(file.inputs)
+    # Solving in shares of each range makes "nearly singular" independent of units; powers of two are exact.
+    unit = np.ldexp(0.5, np.frexp(high - low)[1])
+    if not file.enforce_ranges:
+        return {"unit": unit, "steady": steady}
+    if single:
+        low, high = -_round_down_to_single(-low), _round_down_to_single(high)
+    return {"unit": unit, "steady": np.clip(steady, low, high), "low": low, "high": high}
+
+
+def _round_down_to_single(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        nearest = values.astype(np.float32)
+    return np.where(nearest > values, np.nextafter(nearest, np.float32(-np.inf)), nearest).astype(np.float64)
+
+
+def _gain_table(file: ControllerFile, unit: Array) -> Array:
+    """One row for each entry of z, such that zᵀ·table holds all that is linear in z.
+
+    That is K z, then −K_w (I ⊗ z) row by row unless K_w is zero, then Cᵀξ with C Cᵀ = P⁻¹ if there is a V.
+    """
+    m, size = file.K.shape
+    rows = [file.K / unit[:, None]]
+    if file.K_w.any():
+        rows.append(-(file.K_w.reshape(m, m, size) * (unit / unit[:, None])[..., None]).reshape(m * m, size))
+    if file.lyapunov is not None:
+        factor = np.linalg.cholesky(file.lyapunov.P_inverse).T
+        rows.append(np.pad(factor, ((0, 0), (0, size - len(factor)))))
+    return np.vstack(rows).T
