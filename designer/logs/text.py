@@ -1,0 +1,166 @@
+"""Reading CSV, TSV and their kin, a block of rows at a time."""
+
+import csv
+import io
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import BinaryIO
+
+import numpy as np
+
+from safedmd.designer.logs.cells import BadCell, NumberReader, is_date, is_missing, is_number, read_dates
+from safedmd.designer.logs.columns import Selection, select
+from safedmd.designer.logs.layout import HEAD_BYTES, SPACES, Layout, find_layout
+from safedmd.designer.logs.options import LogOptions
+from safedmd.designer.logs.trace import Sheet, check_size
+from safedmd.protocol.arrays import Array, Indices
+from safedmd.protocol.errors import InputError, excerpt
+
+_BLOCK_CELLS = 32_768
+
+Row = list[str]
+
+
+def read_text_log(file: BinaryIO, source: str, options: LogOptions, advance: Callable[[int], None]) -> Sheet:
+    """`advance` is told how many bytes have been read."""
+    layout = find_layout(file.read(HEAD_BYTES), options, source)
+    reader = _SheetReader(layout, select(layout.header, options, source), options, source)
+    file.seek(0)
+    with io.TextIOWrapper(file, layout.encoding, "backslashreplace") as text:
+        for rows, lines in _blocks(text, layout, source):
+            reader.add(rows, lines)
+            advance(file.tell())
+    return reader.sheet()
+
+
+def _blocks(text: Iterator[str], layout: Layout, source: str) -> Iterator[tuple[list[Row], Sequence[int]]]:
+    """Rows of cells, with the number of each one's line."""
+    size = max(_BLOCK_CELLS // len(layout.header), 1)
+    line = layout.lines_before + 1
+    body = islice(text, layout.lines_before, None)
+    if layout.delimiter == SPACES:
+        while rows := [row.split() for row in islice(body, size)]:
+            yield rows, range(line, line := line + len(rows))
+        return
+    reader = csv.reader(body, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+    while True:
+        rows, lines = [], []
+        try:
+            for row in islice(reader, size):
+                rows.append(row)
+                lines.append(line)
+                line = layout.lines_before + reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(f"{source}: line {line}: {error}; look for a stray quote there") from None
+        if not rows:
+            return
+        yield rows, lines
+
+
+class _SheetReader:
+    def __init__(self, layout: Layout, selection: Selection, options: LogOptions, source: str) -> None:
+        self.header, self.selection, self.source = layout.header, selection, source
+        self.numbers = NumberReader(options.decimal, None if layout.delimiter == ";" else ".")
+        self.signals: list[Array] = [np.empty((0, len(selection.signals)))]
+        self.times: list[Array] = []
+        self.labels: list[Indices] = []
+        self.codes: dict[str, int] = {}
+        self.interruptions: list[int] = []
+        self.dated: bool | None = None
+        self.count = 0
+
+    def add(self, rows: list[Row], lines: Sequence[int]) -> None:
+        """Most blocks are nothing but numbers; only the others are gone through row by row."""
+        if set(map(len, rows)) != {len(self.header)} or not self._add_if_plain(rows):
+            rows, lines = self._data_rows(rows, lines)
+            if rows:
+                self._append(rows, *self._convert(rows, lines))
+
+    def sheet(self) -> Sheet:
+        times = np.concatenate(self.times) if self.times else None
+        labels = np.concatenate(self.labels) if self.labels else None
+        signals = np.concatenate(self.signals)
+        return Sheet(
+            self.header, self.selection, signals, times, bool(self.dated), labels, self.interruptions
+        )
+
+    def _add_if_plain(self, rows: list[Row]) -> bool:
+        try:
+            signals, times = self._convert(rows, range(len(rows)))
+        except InputError:
+            return False
+        if np.isnan(signals).all(axis=1).any() or "#" in "".join([row[0] for row in rows]):
+            return False
+        self._append(rows, signals, times)
+        return True
+
+    def _data_rows(self, rows: list[Row], lines: Sequence[int]) -> tuple[list[Row], list[int]]:
+        width = len(self.header)
+        kept: list[Row] = []
+        kept_lines = []
+        for row, line in zip(rows, lines, strict=True):
+            if len(row) <= 1 and not "".join(row).strip():
+                continue
+            if self._is_remark(row):
+                self.interruptions.append(self.count + len(kept))
+                continue
+            is_first = not self.count and not kept
+            if "".join(row[width:]).strip() or (is_first and len(row) < width):
+                raise InputError(
+                    f"{self.source}: line {line}: it has {len(row)} cells, but the header has {width}; "
+                    "give each column one cell, and put numbers with a comma in quotes"
+                )
+            kept.append(row if len(row) >= width else [""] * width)  # no telling which cell is missing
+            kept_lines.append(line)
+        return kept, kept_lines
+
+    def _is_remark(self, row: Row) -> bool:
+        """A comment, a footer, a row of bare delimiters, or the header again where logs were joined."""
+        first = row[0].strip().lstrip("\ufeff")
+        if first.startswith(("#", "%", "//")) and not is_missing(first):
+            return True
+        if len(row) < len(self.header):
+            return not is_number(first) and not is_date(first)
+        cells = [row[position].strip().lstrip("\ufeff") for position in self.selection.signals]
+        if any(cells):
+            names = (self.header[position] for position in self.selection.signals)
+            return all(
+                cell and cell in name and not is_number(cell) for cell, name in zip(cells, names, strict=True)
+            )
+        return not "".join(row).strip()
+
+    def _convert(self, rows: list[Row], lines: Sequence[int]) -> tuple[Array, Array | None]:
+        def read(position: int, reader: Callable[[Sequence[str]], Array]) -> Array:
+            try:
+                return reader(columns[position])
+            except BadCell as error:
+                place = f"line {lines[error.row]}, column {excerpt(self.header[position])}"
+                raise InputError(f"{self.source}: {place}: {error}") from None
+
+        time = self.selection.time
+        positions = self.selection.signals + (() if time is None else (time,))
+        columns = {position: [row[position] for row in rows] for position in positions}
+        for position in self.selection.signals if self.selection.guessed else positions:
+            self.numbers.learn(columns[position])
+        signals = np.column_stack([read(position, self.numbers.read) for position in self.selection.signals])
+        return signals, None if time is None else read(time, self._read_times)
+
+    def _read_times(self, cells: Sequence[str]) -> Array:
+        if self.dated is None:
+            self.dated = next((is_date(cell) for cell in cells if is_date(cell) or is_number(cell)), None)
+        try:
+            return read_dates(cells) if self.dated else self.numbers.read(cells)
+        except BadCell:
+            if self.selection.guessed and not self.dated:
+                return np.full(len(cells), np.nan)
+            raise
+
+    def _append(self, rows: list[Row], signals: Array, times: Array | None) -> None:
+        self.count += len(rows)
+        check_size(self.count * signals.shape[1], self.source)
+        self.signals.append(signals)
+        if times is not None:
+            self.times.append(times)
+        if (position := self.selection.episode) is not None:
+            codes = [self.codes.setdefault(row[position].strip(), len(self.codes)) for row in rows]
+            self.labels.append(np.array(codes, dtype=np.intp))
