@@ -40,7 +40,7 @@ class Syntax(ABC):
         """The shortest digits that give the value back in this precision."""
         with np.errstate(all="ignore"):
             rounded = np.float32(value) if self.single else np.float64(value)
-        if not np.isfinite(rounded):
+        if np.isinf(rounded):
             mend = "use double" if self.single else "rescale the signals"
             raise InputError(f"the constant {value:g} is too large for this precision; {mend}")
         return str(rounded)
@@ -50,7 +50,7 @@ class PythonSyntax(Syntax):
     """For the source that `jit.compile_function` takes."""
 
     def number(self, value: float) -> str:
-        digits = self._digits(value)
+        digits = "math.nan" if np.isnan(value) else self._digits(value)
         return f"np.float32({digits})" if self.single else _bracket_sign(digits)
 
     def call(self, function: str, *arguments: str) -> str:
@@ -71,7 +71,7 @@ class CSyntax(Syntax):
         return "float" if self.single else "double"
 
     def number(self, value: float) -> str:
-        return _bracket_sign(self._digits(value) + "f" * self.single)
+        return "NAN" if np.isnan(value) else _bracket_sign(self._digits(value) + "f" * self.single)
 
     def call(self, function: str, *arguments: str) -> str:
         return f"{function}{'f' * self.single}({', '.join(arguments)})"

@@ -1,7 +1,7 @@
 """Generated source compiled by Numba, with the machine code cached under a hash of that source.
 
 Numba's own cache judges freshness by a file's time and size, fails where nothing is writable, and loads
-damaged machine code unchecked. Here an entry is one sealed file, and any trouble with it means compiling again.
+damaged machine code unchecked. Here an entry is one sealed file, and any trouble with it means a compilation.
 """
 
 import contextlib
@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from safedmd.protocol.errors import InputError
 from safedmd.protocol.files import write_atomically
 
 MAX_ENTRIES = 500
@@ -42,6 +43,8 @@ def compile_function(source: str, name: str, signature: str) -> Any:
     module = sys.modules[f"_safedmd_{key}"] = ModuleType(f"_safedmd_{key}")
     exec(compile(source, "<safedmd generated>", "exec"), vars(module))
     function = getattr(module, name)
+    if not hasattr(function, "compile"):
+        raise InputError("NUMBA_DISABLE_JIT is set, but safedmd runs only compiled; unset it")
     folder = cache_folder()
     if folder is None or not _restore(function, folder / f"{key}.kernel"):
         function.targetctx.codegen()  # X
@@ -96,7 +99,7 @@ def _seal(path: Path, payload: bytes) -> bytes:
 
 def _restore(function: Any, path: Path) -> bool:
     from numba.core.compiler import CompileResult
-    from numba.core.runtime import rtsys
+    from numba.core.runtime.nrt import rtsys
 
     try:
         with open(path, "rb") as file:
@@ -104,8 +107,9 @@ def _restore(function: Any, path: Path) -> bool:
         if not _is_private(owner) or seal != _seal(path, payload):
             return False
         # Numba's cache would also import all of its compiler here, which takes longer than all the rest.
-        rtsys.initialize(function.targetctx)
-        function.add_overload(CompileResult._rebuild(function.targetctx, *pickle.loads(payload)))
+        rtsys.initialize(function.targetctx)  # type: ignore[no-untyped-call]
+        rebuild: Callable[..., Any] = CompileResult._rebuild
+        function.add_overload(rebuild(function.targetctx, *pickle.loads(payload)))
     except Exception:
         return False
     return True
@@ -117,8 +121,8 @@ def _store(function: Any, path: Path) -> None:
     (compiled,) = function.overloads.values()
     with contextlib.suppress(Exception):
         if not compiled.library.has_dynamic_globals:  # addresses that hold in this process alone
-            payload = dumps(compiled._reduce())
+            payload = dumps(compiled._reduce())  # type: ignore[no-untyped-call]
             write_atomically(path, _seal(path, payload) + payload)
             path.chmod(0o600)
-        for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-MAX_ENTRIES]:
+        for old in sorted(path.parent.glob("[0-9a-f]" * 32 + ".kernel"), key=os.path.getmtime)[:-MAX_ENTRIES]:
             old.unlink()

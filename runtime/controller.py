@@ -62,7 +62,7 @@ class Controller:
     @property
     def level(self) -> float:
         """V at the last step; NaN if the controller is uncertified or the state gave no V."""
-        return self._memory.item(LEVEL)
+        return float(self._memory.item(LEVEL))
 
     def __call__(self, x: ArrayLike) -> Array:
         """One sample: the input for the measured states `x`. It raises where the law has no result."""
@@ -79,7 +79,7 @@ class Controller:
     def lyapunov(self, x: ArrayLike) -> float:
         """V, at most 1 inside the certified region, and infinite where it is undefined. No sample passes.
 
-        Given only the measured states, derivatives have their last value and remembered inputs their present one.
+        Given only the measured states, it takes the others from the controller's memory.
         """
         states = self._file.states
         if _numbers(x).size == len(states) or len(self._measured) == len(states):

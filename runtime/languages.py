@@ -12,7 +12,6 @@ class Writer(ABC):
     """Collects a function's body. Arithmetic, comparisons and indexing read the same in both languages."""
 
     syntax: Syntax
-    nan: str
 
     def __init__(self) -> None:
         self.lines: list[str] = []
@@ -67,7 +66,6 @@ class PythonWriter(Writer):
     def __init__(self, *, single: bool) -> None:
         super().__init__()
         self.syntax = PythonSyntax(single)
-        self.nan = "math.nan"
 
     def do(self, assignment: str) -> None:
         self.line(assignment)
@@ -103,7 +101,6 @@ class CWriter(Writer):
     def __init__(self, *, single: bool, prefix: str) -> None:
         super().__init__()
         self.syntax = CSyntax(single)
-        self.nan = f"({self.syntax.real})NAN"
         self.prefix = prefix
 
     def do(self, assignment: str) -> None:

@@ -4,6 +4,8 @@ The code reads the measurements `x`, writes the input `u`, and uses the arrays o
 The gains stay in those arrays, so a new design with the same dictionary and sizes needs no new compilation.
 """
 
+import math
+
 from safedmd.protocol.codegen import straight_line
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, measured, names
@@ -57,7 +59,7 @@ class _Step:
         code.comment("What stands if a guard returns early.")
         with code.loop("i", 0, self.m):
             code.do("u[i] = last_input[i] = steady[i]")
-        code.do(f"memory[{LEVEL}] = {code.nan}")
+        code.do(f"memory[{LEVEL}] = {self.number(math.nan)}")
         if has_filters(self.file):
             code.do(f"memory[{SKIPPED}] += {self.one}")
 

@@ -14,7 +14,7 @@ LEVEL = 0  # V at the last sample
 STARTED = 1  # 1 once the filters have taken a sample
 SKIPPED = 2  # the samples since then that they have not taken
 
-# A measurement this many range widths from its setpoint is a glitch, which a filter would take long to forget.
+# A measurement this many range widths from its setpoint is a glitch, which a filter would long remember.
 GLITCH = 100.0
 
 

@@ -1,0 +1,65 @@
+"""`safedmd export-c`"""
+
+import argparse
+from dataclasses import asdict
+
+from safedmd.cli.output import note, print_result
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.runtime.c_export import c_sources, write_sources
+from safedmd.runtime.float_error import FloatError, measure_float_error
+
+_NOTABLE_ERROR = 1e-3  # of an input's range: the step of a 10-bit converter
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("controller", metavar="CONTROLLER", help="a controller file")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="DIR", help="the folder for controller.h and controller.c"
+    )
+    parser.add_argument(
+        "--precision",
+        choices=("double", "float"),
+        default="double",
+        help="the type of all numbers (default: double); for float, the error is measured and reported",
+    )
+    parser.add_argument("--prefix", default="safedmd", help="the start of every C name (default: safedmd)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    file = ControllerFile.load(arguments.controller)
+    single = arguments.precision == "float"
+    sources = c_sources(file, single=single, prefix=arguments.prefix)
+    error = measure_float_error(file) if single else None
+    paths = [str(path) for path in write_sources(sources, arguments.output)]
+
+    real = arguments.precision
+    lines = [
+        f"wrote {' and '.join(paths)} ({file.name}, {file.grade})",
+        f"  int {arguments.prefix}_step(const {real} *x, {real} *u), to be called every {file.dt:g} s",
+        *(_describe(error) if error else []),
+    ]
+    result = {
+        "files": paths,
+        "grade": file.grade,
+        "precision": real,
+        "prefix": arguments.prefix,
+        "float_error": error and asdict(error),
+    }
+    print_result(arguments, result, "\n".join(lines))
+    if error and (error.false_faults or not error.share_of_range <= _NOTABLE_ERROR):
+        note(
+            "warning: float is too coarse for this controller; use double, or measure each state from "
+            "near its setpoint, and smooth derivatives more"
+        )
+    return 0
+
+
+def _describe(error: FloatError) -> list[str]:
+    where = "the state ranges" if error.level is None else "the certified region"
+    return [
+        f"largest error of float against double, at {error.samples} states in {where}:",
+        *(f"  {name}: {value:.2g}" for name, value in error.inputs.items()),
+        f"  as a share of an input's range: {error.share_of_range:.2g}",
+        *([] if error.level is None else [f"  V: {error.level:.2g}"]),
+        *([f"  states with no result in float: {error.false_faults}"] if error.false_faults else []),
+    ]

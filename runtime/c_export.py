@@ -1,0 +1,219 @@
+"""A controller as C99 that needs only libm: `controller.h` and `controller.c`."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.codegen import CSyntax
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.files import PathLike, write_atomically
+from safedmd.protocol.signals import Signal, measured
+from safedmd.protocol.status import Status
+from safedmd.runtime.languages import CWriter
+from safedmd.runtime.law import write_step
+from safedmd.runtime.layout import LEVEL, SKIPPED, constant_tables, initial_memory
+
+_BANNER = "/* Written by `safedmd export-c`."
+_PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,24}")  # C99 promises 31 characters of an external name
+
+_HEADER = """\
+{banner} Do not edit it: export again.
+ *
+ * controller: {name}
+ * method:     {method}
+ * grade:      {grade}
+ *
+ * Measured states, with their ranges and setpoint:
+{states}
+ * Inputs, {clipping}:
+{inputs}
+ */
+#ifndef {PREFIX}_CONTROLLER_H
+#define {PREFIX}_CONTROLLER_H
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+#define {PREFIX}_STATES {n} /* the length of x */
+#define {PREFIX}_INPUTS {m} /* the length of u */
+#define {PREFIX}_DT {dt} /* seconds from one step to the next */
+#define {PREFIX}_CHECKSUM "{checksum}"
+
+/* Where several apply, the highest is given. From {PREFIX}_SINGULAR up, u is the steady input. */
+enum {prefix}_status {{
+{statuses}
+}};
+
+/* One sample: reads x, writes u, returns a status. Whatever the status, u is finite.
+ * The controller's memory is static: call these functions from one task, for one plant. */
+int {prefix}_step(const {real} *x, {real} *u);
+
+/* V at the last step, at most 1 inside the certified region; NaN if there is none. */
+{real} {prefix}_level(void);
+
+/* Forget all samples, as before a new run. The first run needs no reset. */
+void {prefix}_reset(void);
+
+/* Say that samples went by with no step, so that the derivative filters span the gap. */
+void {prefix}_skip(unsigned long samples);
+
+/* Say that u went to the plant in place of the last step's result. */
+void {prefix}_sent(const {real} *u);
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+
+_SOURCE = """\
+{banner} Do not edit it: export again.
+ *
+ * u = steady + (I - K_w (I kron z))^-1 K z, on the dictionary:
+{dictionary}
+ */
+#include "controller.h"
+
+#include <math.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
+#error "fast-math removes the guards against NaN; compile this file without it"
+#endif
+
+{arrays}
+
+int {prefix}_step(const {real} *x, {real} *u)
+{{
+{step}
+}}
+
+{real} {prefix}_level(void)
+{{
+    return memory[{level}];
+}}
+
+void {prefix}_reset(void)
+{{
+{reset}
+}}
+
+void {prefix}_skip(unsigned long samples)
+{{
+    memory[{skipped}] += ({real})samples;
+}}
+
+void {prefix}_sent(const {real} *u)
+{{
+    for (int i = 0; i < {PREFIX}_INPUTS; ++i) {{
+        if (isfinite(u[i])) {{
+            last_input[i] = u[i];
+        }}
+    }}
+}}
+"""
+
+
+def c_sources(file: ControllerFile, *, single: bool = False, prefix: str = "safedmd") -> dict[str, str]:
+    """The text of each file, by its name."""
+    if not _PREFIX.fullmatch(prefix):
+        raise InputError(
+            f"{excerpt(prefix)} cannot start a C name; "
+            "use a prefix of up to 25 ASCII letters, digits and underscores, a letter first"
+        )
+    code = CWriter(single=single, prefix=prefix)
+    common = {"banner": _BANNER, "prefix": prefix, "PREFIX": prefix.upper(), "real": code.syntax.real}
+    return {
+        "controller.h": _HEADER.format_map(common | _header_parts(file, code)),
+        "controller.c": _SOURCE.format_map(common | _source_parts(file, code)),
+    }
+
+
+def write_sources(sources: dict[str, str], folder: PathLike) -> list[Path]:
+    """Write the files over an earlier export, but never over a user's own `controller.c`."""
+    paths = [Path(folder, name) for name in sources]
+    for path in paths:
+        if not _may_replace(path):
+            raise InputError(f"{path}: it exists and is no earlier export; move it, or choose another folder")
+    for path in paths:
+        write_atomically(path, sources[path.name])
+    return paths
+
+
+def _may_replace(path: Path) -> bool:
+    try:
+        with open(path, "rb") as existing:
+            head = existing.read(4096)
+    except (FileNotFoundError, NotADirectoryError):
+        return True
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it ({error.strerror}); choose another folder") from None
+    return not head or _BANNER.encode() in head
+
+
+def _header_parts(file: ControllerFile, code: CWriter) -> dict[str, object]:
+    sensors = measured(file.states)
+    statuses = [f"    {code.status(status)} = {status.value}, /* {status.meaning} */" for status in Status]
+    return {
+        "name": _quote(file.name),
+        "method": _quote(file.method),
+        "grade": _quote(file.grade),
+        "states": _list_signals("x", sensors),
+        "inputs": _list_signals("u", file.inputs),
+        "clipping": "always inside their ranges" if file.enforce_ranges else "NOT clipped to their ranges",
+        "n": len(sensors),
+        "m": len(file.inputs),
+        "dt": code.syntax.number(file.dt),
+        "checksum": file.checksum,
+        "statuses": "\n".join(statuses),
+    }
+
+
+def _source_parts(file: ControllerFile, code: CWriter) -> dict[str, object]:
+    syntax = code.syntax
+    memory = initial_memory(file, single=syntax.single)
+    tables = constant_tables(file, single=syntax.single)
+    write_step(code, file)
+    return {
+        "dictionary": "\n".join(
+            f" *   z[{j}]  {_quote(text)}" for j, text in enumerate(file.dictionary.labels)
+        ),
+        "arrays": "\n".join(
+            [_declare("static const", name, values, syntax) for name, values in tables.items()]
+            + [_declare("static", name, values, syntax) for name, values in memory.items()]
+        ),
+        "step": "\n".join(code.lines).lstrip("\n"),
+        "reset": "\n".join(
+            f"    {name}[{index}] = {syntax.number(value)};"
+            for name, values in memory.items()
+            for index, value in enumerate(values)
+        ),
+        "level": LEVEL,
+        "skipped": SKIPPED,
+    }
+
+
+def _declare(storage: str, name: str, values: Array, syntax: CSyntax) -> str:
+    rows = [", ".join(syntax.number(value).strip("()") for value in row) for row in np.atleast_2d(values)]
+    start = f"{storage} {syntax.real} {name}[{values.size}] = {{"
+    if len(rows) == 1 and len(start + rows[0]) < 100:
+        return f"{start}{rows[0]}}};"
+    body = "\n".join(textwrap.fill(f"{row},", 96, break_on_hyphens=False) for row in rows)
+    return f"{start}\n{textwrap.indent(body, '    ')}\n}};"
+
+
+def _list_signals(array: str, signals: tuple[Signal, ...]) -> str:
+    return "\n".join(
+        f" *   {array}[{i}]  {_quote(signal.name)}  [{signal.low:g}, {signal.high:g}]  {signal.setpoint:g}"
+        for i, signal in enumerate(signals)
+    )
+
+
+def _quote(text: str) -> str:
+    """A user's text for a comment, in ASCII: it cannot end the comment, splice a line or form a trigraph."""
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(text[:200]))

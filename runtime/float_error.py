@@ -1,0 +1,75 @@
+"""How far the law in float strays from the law in double.
+
+Numba runs the float version of the one description, operation for operation, so no C compiler is needed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.signals import Derivative, PreviousInput, highs, lows, names
+from safedmd.protocol.status import Status
+from safedmd.runtime.kernel import Kernel
+from safedmd.runtime.layout import LEVEL
+from safedmd.runtime.region import sample_region
+
+SAMPLES = 10_000
+
+
+@dataclass(frozen=True)
+class FloatError:
+    """The largest differences seen, the rounding of the measurements to float included."""
+
+    samples: int
+    inputs: dict[str, float]  # in each input's units
+    share_of_range: float
+    level: float | None
+    false_faults: int  # states at which only the float version has no result
+
+
+def measure_float_error(file: ControllerFile) -> FloatError:
+    states = sample_region(file, SAMPLES)
+    exact_inputs, exact_levels, exact_statuses = _respond(file, states, single=False)
+    inputs, levels, statuses = _respond(file, states, single=True)
+    errors = np.abs(inputs - exact_inputs).max(axis=0)
+    return FloatError(
+        samples=len(states),
+        inputs=dict(zip(names(file.inputs), errors.tolist(), strict=True)),
+        share_of_range=float((errors / (highs(file.inputs) - lows(file.inputs))).max()),
+        level=None if file.lyapunov is None else float(np.fmax.reduce(np.abs(levels - exact_levels))),
+        false_faults=int(np.sum((statuses >= Status.SINGULAR) & (exact_statuses < Status.SINGULAR))),
+    )
+
+
+def _respond(file: ControllerFile, states: Array, *, single: bool) -> tuple[Array, Array, Array]:
+    """(inputs, levels, statuses) at whole states, each reached from a sample that sets the memory."""
+    kernel = Kernel(file, single=single)
+    x, u, memory, last_input = (kernel.arrays[name] for name in ("x", "u", "memory", "last_input"))
+    is_measured = [state.source is None for state in file.states]
+    earlier, sent = _history(file, states)
+    inputs, levels, statuses = np.empty(sent.shape), np.empty(len(states)), np.empty(len(states))
+    with np.errstate(over="ignore"):
+        for row, (before, now) in enumerate(
+            zip(earlier[:, is_measured], states[:, is_measured], strict=True)
+        ):
+            kernel.reset()
+            x[:] = before
+            kernel.step()
+            x[:], last_input[:] = now, sent[row]
+            statuses[row] = kernel.step()
+            inputs[row], levels[row] = u, memory[LEVEL]
+    return inputs, levels, statuses
+
+
+def _history(file: ControllerFile, states: Array) -> tuple[Array, Array]:
+    """The first sample and the input after it that give the derived states these values at the second."""
+    earlier, sent = states.copy(), np.zeros((len(states), len(file.inputs)))
+    for index, state in enumerate(file.states):
+        if isinstance(state.source, Derivative):
+            of = names(file.states).index(state.source.of)
+            earlier[:, of] = states[:, of] - states[:, index] / state.source.coefficients(file.dt)[1]
+        elif isinstance(state.source, PreviousInput):
+            sent[:, names(file.inputs).index(state.source.of)] = states[:, index]
+    return earlier, sent

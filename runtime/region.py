@@ -1,0 +1,33 @@
+"""States spread over a controller's region, to try the compiled law on."""
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.signals import highs, lows, setpoints
+
+_BISECTIONS = 30
+
+
+def sample_region(file: ControllerFile, count: int) -> Array:
+    """`count` whole states with V ≤ 1, every second one on the edge; without a V, from the state ranges."""
+    random, n = np.random.default_rng(0), len(file.states)
+    if file.lyapunov is None:
+        return random.uniform(lows(file.states), highs(file.states), (count, n))
+    # z starts with x, so the region lies in the ellipsoid of P's leading block. Each ray ends on that.
+    scale = np.sqrt(np.diag(file.lyapunov.P_inverse))
+    P = np.linalg.inv(file.lyapunov.P_inverse / np.outer(scale, scale))
+    directions = random.normal(size=(count, n))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    rays = directions @ np.linalg.cholesky(P[:n, :n]).T / scale[:n]
+    centre = setpoints(file.states)
+
+    inside, outside = np.zeros((count, 1)), np.ones((count, 1))
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        holds = file.level(centre + middle * rays)[:, None] <= 1
+        inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
+    edge = centre + inside * rays
+    inside[::2] *= random.uniform(size=inside[::2].shape)
+    states = centre + inside * rays
+    return np.where(file.level(states)[:, None] <= 1, states, edge)  # a lifted region need not be star-shaped

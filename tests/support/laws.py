@@ -1,0 +1,103 @@
+"""Random controllers, the law as the paper prints it, and exported C behind the calls of `Controller`."""
+
+import ctypes
+import itertools
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from safedmd.protocol.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.signals import Derivative, PreviousInput, Signal, measured
+from safedmd.runtime.c_export import c_sources, write_sources
+
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wshadow", "-Wconversion", "-O2"]
+needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
+
+
+def make_controller(states, observables, inputs, K, K_w=None, P_inverse=None, **changes):
+    K = np.array(K, dtype=float)
+    file = ControllerFile(
+        name="test",
+        method="lifted",
+        grade="uncertified" if P_inverse is None else "assumed",
+        dt=0.01,
+        dictionary=Dictionary.parse(states, observables, "test"),
+        inputs=tuple(inputs),
+        K=K,
+        K_w=np.zeros((len(K), K.size)) if K_w is None else np.array(K_w, dtype=float),
+        lyapunov=None if P_inverse is None else Lyapunov(np.array(P_inverse, dtype=float), 0.99),
+    )
+    return replace(file, **changes)
+
+
+def random_controller(n, size, m, seed=0, *, coupling=0.3, **changes):
+    """Dense gains and a V over the whole dictionary: the sine of each state, then products of two."""
+    random = np.random.default_rng(seed)
+    states = [Signal(f"x{i}", -2, 3, random.uniform(-0.2, 0.2)) for i in range(n)]
+    inputs = [Signal(f"u{i}", -40 * 3.0**i, 50 * 3.0**i, random.uniform(-1, 1)) for i in range(m)]
+    products = (f"x{i}*x{j}" for i, j in itertools.combinations_with_replacement(range(n), 2))
+    observables = [*(f"sin(x{i})" for i in range(n)), *products][: size - n]
+    root = random.normal(size=(size, size)) / size**0.5
+    P_inverse = root @ root.T + np.eye(size)
+    K, K_w = random.normal(size=(m, size)), coupling / m * random.normal(size=(m, m * size))
+    return make_controller(states, observables, inputs, K, K_w, (P_inverse + P_inverse.T) / 2, **changes)
+
+
+def filtered_controller(time_constant=0.03, **changes):
+    """u0 shows the filtered speed, and u1 the angle plus half of u1 at the sample before."""
+    states = [
+        Signal("speed", -50, 50, source=Derivative("angle", time_constant)),
+        Signal("angle", -2, 2),
+        Signal("pending", -100, 100, source=PreviousInput("u1")),
+    ]
+    inputs = [Signal("u0", -100, 100), Signal("u1", -100, 100)]
+    P_inverse = np.diag([50.0, 2.0, 100.0]) ** 2
+    return make_controller(
+        states, [], inputs, [[1, 0, 0], [0, 1, 0.5]], None, np.linalg.inv(P_inverse), **changes
+    )
+
+
+def printed_formula(file, z):
+    """u* + (I − K_w (I ⊗ z))⁻¹ K z, Kronecker product and inverse included."""
+    identity = np.eye(len(file.inputs))
+    deviation = np.linalg.inv(identity - file.K_w @ np.kron(identity, z[:, None])) @ file.K @ z
+    return [signal.setpoint for signal in file.inputs] + deviation
+
+
+class ExportedC:
+    def __init__(self, file, folder, *, single=False, prefix="safedmd"):
+        write_sources(c_sources(file, single=single, prefix=prefix), folder)
+        warnings = [*STRICT, "-Wdouble-promotion", "-ffp-contract=off"]
+        command = ["cc", *warnings, "-shared", "-fPIC", "controller.c", "-o", "controller.so", "-lm"]
+        subprocess.run(command, cwd=folder, check=True)
+        library = ctypes.CDLL(str(folder / "controller.so"))
+        self._call = lambda name: getattr(library, f"{prefix}_{name}")
+        self._call("level").restype = ctypes.c_float if single else ctypes.c_double
+        self.state = np.zeros(len(measured(file.states)), np.float32 if single else np.float64)
+        self.input = np.zeros(len(file.inputs), self.state.dtype)
+
+    @property
+    def level(self):
+        return self._call("level")()
+
+    def step(self):
+        return self._call("step")(self.state.ctypes, self.input.ctypes)
+
+    def reset(self):
+        self._call("reset")()
+
+    def skip(self, samples):
+        self._call("skip")(ctypes.c_ulong(samples))
+
+    def sent(self, u):
+        self._call("sent")(np.array(u, self.state.dtype).ctypes)
+
+
+def step_at(controller, x):
+    """(status, a copy of the input) after one sample at x."""
+    controller.state[:] = x
+    return controller.step(), controller.input.copy()
