@@ -1,6 +1,5 @@
 """A controller file made ready to run."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +10,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files import PathLike
-from safedmd.protocol.signals import Signal, measured, names, setpoints
+from safedmd.protocol.signals import PreviousInput, Signal, measured, names, setpoints
 from safedmd.protocol.status import Status
 from safedmd.runtime.kernel import Kernel
 from safedmd.runtime.layout import LEVEL, SKIPPED
@@ -26,16 +25,14 @@ class Controller:
     `step()`, which returns a `Status` number, and read `input`. One controller serves one loop.
     """
 
-    step: Callable[[], int]
-    """Run one sample on `state`. Whatever the status, `input` is finite, and inside any enforced ranges."""
-
     def __init__(self, file: ControllerFile) -> None:
         if not isinstance(file, ControllerFile):
             raise InputError(f"expected a ControllerFile, found {excerpt(file)}; use Controller.load(path)")
         self._file, self._measured = file, measured(file.states)
         self._kernel = Kernel(file)
         self._state, self._input, self._memory = (self._kernel.arrays[name] for name in ("x", "u", "memory"))
-        self.step = self._kernel.step  # no method, whose Python frame would double the time
+        if type(self).step is Controller.step:  # the method's Python frame takes longer than the law
+            self.step = self._kernel.step  # type: ignore[method-assign]
 
     @classmethod
     def load(cls, path: PathLike) -> "Controller":
@@ -63,6 +60,10 @@ class Controller:
     def level(self) -> float:
         """V at the last step; NaN if the controller is uncertified or the state gave no V."""
         return float(self._memory.item(LEVEL))
+
+    def step(self) -> int:
+        """One sample on `state`. Whatever the status, `input` is finite, and inside any enforced ranges."""
+        return self._kernel.step()
 
     def __call__(self, x: ArrayLike) -> Array:
         """One sample: the input for the measured states `x`. It raises where the law has no result."""
@@ -124,7 +125,7 @@ class Controller:
         whole = arrays.get("last_state", setpoints(file.states)).copy()
         whole[[state.source is None for state in file.states]] = sensors
         for index, state in enumerate(file.states):
-            if state.source is not None and state.source.of in names(file.inputs):
+            if isinstance(state.source, PreviousInput):
                 whole[index] = arrays["last_input"][names(file.inputs).index(state.source.of)]
         return whole
 

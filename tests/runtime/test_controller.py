@@ -215,6 +215,16 @@ def test_a_copy_carries_on_by_itself(clone):
     assert original.state == [0.4]
 
 
+def test_a_subclass_can_wrap_step():
+    class Doubled(Controller):
+        def step(self):
+            status = super().step()
+            self.input[:] *= 2
+            return status
+
+    assert Doubled(pendulum_controller())([0.1, 0]) == 2 * Controller(pendulum_controller())([0.1, 0])
+
+
 def test_step_outlives_its_controller():
     step = Controller(pendulum_controller()).step
     gc.collect()
