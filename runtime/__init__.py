@@ -1,6 +1,22 @@
 """A controller file, compiled and run in real time. Only the names below are public."""
 
+from safedmd.protocol.realtime import RealTime
+from safedmd.protocol.run_log import Event, RunLog
 from safedmd.protocol.status import Status
 from safedmd.runtime.controller import Controller
+from safedmd.runtime.loop import RunResult, run
+from safedmd.runtime.replaying import ReplayResult, replay
+from safedmd.runtime.responses import Responses
 
-__all__ = ["Controller", "Status"]
+__all__ = [
+    "Controller",
+    "Event",
+    "RealTime",
+    "ReplayResult",
+    "Responses",
+    "RunLog",
+    "RunResult",
+    "Status",
+    "replay",
+    "run",
+]

@@ -1,0 +1,98 @@
+"""Running `safedmd sim` and `safedmd run` as two child processes that cannot outlive their parent."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import zmq
+
+from safedmd.protocol.errors import InputError, LoopFault
+from safedmd.protocol.files import PathLike
+
+_WAIT = "300"  # for the other's first compilation on a slow machine; its death is noticed at once
+_GRACE = 7.0  # for a child to end by itself, which `--supervised` makes sure of sooner
+
+
+def run_pair(
+    problem: PathLike, controller: PathLike, *, sim_flags: Sequence[str] = (), run_flags: Sequence[str] = ()
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The JSON results of (`sim`, `run`), also after a fault. If either gives none, its error is raised."""
+    with (
+        _private_endpoint() as endpoint,
+        _Child("sim", problem, "--bind", endpoint, *sim_flags) as plant,
+        _Child("run", controller, "--connect", endpoint, *run_flags) as runner,
+    ):
+        while plant.process.poll() is None and runner.process.poll() is None:
+            time.sleep(0.02)
+        first, second = (runner, plant) if plant.process.poll() is None else (plant, runner)
+        first.result()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            second.process.wait(_GRACE)
+        second.end()
+        return plant.result(), runner.result()
+
+
+class _Child:
+    """Its output goes to files, which never fill up as a pipe does. Its standard input is its lifeline."""
+
+    def __init__(self, command: str, path: PathLike, *flags: str) -> None:
+        self._command = command
+        self._output, self._errors = tempfile.TemporaryFile(), tempfile.TemporaryFile()  # noqa: SIM115
+        words = [command, "--json", "--supervised", "--wait", _WAIT, *flags, "--", str(path)]
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "safedmd.cli", *words],
+            stdin=subprocess.PIPE,
+            stdout=self._output,
+            stderr=self._errors,
+        )
+
+    def __enter__(self) -> "_Child":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._output, self._errors:
+            self.end()
+
+    def end(self) -> None:
+        try:
+            if self.process.stdin is not None:
+                self.process.stdin.close()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(_GRACE)
+        finally:
+            self.process.kill()
+            self.process.wait()
+
+    def result(self) -> dict[str, Any]:
+        status = self.process.returncode
+        try:
+            result: dict[str, Any] = json.loads(_read(self._output))
+        except ValueError:
+            last_words = _read(self._errors).strip().rpartition("\n")[2] or "no message"
+            raise LoopFault(f"`safedmd {self._command}` ended with status {status}: {last_words}") from None
+        if "error" in result:
+            raise (InputError if status == InputError.exit_status else LoopFault)(result["error"])
+        return result
+
+
+def _read(file: IO[bytes]) -> str:
+    file.seek(0)
+    return file.read().decode(errors="replace")
+
+
+@contextlib.contextmanager
+def _private_endpoint() -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="safedmd-") as folder:
+        path = f"{folder}/plant"
+        if zmq.has("ipc") and sys.platform != "win32" and len(path.encode()) <= zmq.IPC_PATH_MAX_LEN:
+            yield f"ipc://{path}"
+            return
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    yield f"tcp://127.0.0.1:{port}"

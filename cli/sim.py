@@ -1,0 +1,78 @@
+"""`safedmd sim`: the simulated plant, as a process of its own."""
+
+import argparse
+import dataclasses
+import math
+import re
+
+from safedmd.cli.loop_options import add_link_arguments, link_options, seconds
+from safedmd.cli.output import print_result
+from safedmd.cli.status_line import conclude, describe_counts, describe_realtime, shown_progress
+from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.signals import Signal, names
+from safedmd.sim.server import PlantResult, Schedule, serve
+from safedmd.sim.settings import read_simulation
+from safedmd.sim.simulator import Simulator
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM", help="a problem file with a [plant]")
+    parser.add_argument("--x0", metavar="X1,X2,...", help="the starting state, such as --x0=-1,0")
+    parser.add_argument("--duration", type=seconds, metavar="SECONDS", help="in the plant's time; may be inf")
+    parser.add_argument("--lockstep", action="store_true", help="wait for each command, not for the clock")
+    parser.add_argument("--seed", type=int, help="for the emulated noise and losses")
+    parser.add_argument("--log", metavar="FILE", help="record every sample")
+    add_link_arguments(parser, plant=True)
+    # argparse would take the value in `--x0 -1,0` for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = link_options(arguments)
+    problem = ProblemFile.load(arguments.problem)
+    if "plant" not in problem.root:
+        raise problem.root.error("plant", "missing; give its equations, or serve real hardware with `Rig`")
+    settings = read_simulation(problem)
+    if arguments.x0 is not None:
+        settings = dataclasses.replace(settings, x0=_parse_state(arguments.x0, problem.states))
+    if arguments.seed is not None:
+        settings = dataclasses.replace(settings, seed=arguments.seed)
+    schedule = Schedule(duration=arguments.duration or settings.duration, lockstep=arguments.lockstep)
+    simulator = Simulator(problem, settings)
+    with shown_progress() as progress:
+        result = serve(
+            problem, simulator, settings.guard, schedule, options, log=arguments.log, progress=progress
+        )
+    status = conclude(result.fault, result.signal)
+    print_result(arguments, dataclasses.asdict(result), _summary(problem, result))
+    return status
+
+
+def _parse_state(text: str, states: tuple[Signal, ...]) -> tuple[float, ...]:
+    try:
+        values = tuple(float(word) for word in text.strip("[]() ").split(","))
+    except ValueError:
+        values = ()
+    if len(values) != len(states) or not all(map(math.isfinite, values)):
+        raise InputError(
+            f"--x0: expected {len(states)} finite numbers with commas between them, "
+            f"for {', '.join(names(states))}; found {excerpt(text)}"
+        )
+    return values
+
+
+def _summary(problem: ProblemFile, result: PlantResult) -> str:
+    def listed(signals: tuple[Signal, ...], values: list[float]) -> str:
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names(signals), values, strict=True))
+
+    dropped = {"late": result.late, "malformed": result.malformed, "foreign": result.foreign}
+    return (
+        f"{problem.name}: {result.steps} samples, {'ended on a fault' if result.fault else 'done'}\n"
+        f"  final state       {listed(problem.states, result.final_state)}\n"
+        f"  safe input        {listed(problem.inputs, result.final_input)}\n"
+        f"  missed            {result.missed} (at most {result.longest_miss_run} in a row), "
+        f"{result.overruns} overruns\n"
+        f"  dropped messages  {describe_counts(dropped)}\n"
+        f"  real time         {describe_realtime(result.realtime)}"
+    )

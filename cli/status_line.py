@@ -1,0 +1,78 @@
+"""A loop's warnings and its status line on standard error, drawn by a thread outside the loop."""
+
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from safedmd.protocol.errors import LoopFault
+from safedmd.protocol.link import Progress
+
+_DRAW_EVERY = 0.2
+_ERASE = "\r\x1b[K"
+
+
+@contextlib.contextmanager
+def shown_progress() -> Iterator[Progress]:
+    """A `Progress` for a loop to fill in. Away from a terminal, only its warnings and waits are printed."""
+    progress, closing = Progress(), threading.Event()
+    thread = threading.Thread(target=_show, args=(progress, closing), name="safedmd status", daemon=True)
+    thread.start()
+    try:
+        yield progress
+    finally:
+        closing.set()
+        thread.join(1.0)  # a terminal that is paused must not keep the process
+
+
+def describe_realtime(granted: Mapping[str, Any]) -> str:
+    core = "not pinned" if granted["cpu"] is None else f"pinned to core {granted['cpu']}"
+    priority = f"real-time priority {granted['priority']}" if granted["priority"] else "normal priority"
+    return f"{core}, {priority}, memory {'locked' if granted['locked_memory'] else 'not locked'}"
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    """Such as `3 late, 1 malformed`, leaving out what never happened."""
+    return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count) or "none"
+
+
+def conclude(fault: str | None, signal: int | None) -> int:
+    """Say why a loop ended, if on a fault, and give the exit status."""
+    if fault is None:
+        return 0
+    _write(f"safedmd: {fault}\n")
+    return 128 + signal if signal else LoopFault.exit_status
+
+
+def _show(progress: Progress, closing: threading.Event) -> None:
+    live = sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    shown, waited_for, last = 0, None, False
+    while not last:
+        last = closing.wait(_DRAW_EVERY)
+        lines = [f"warning: {warning}" for warning in progress.warnings[shown:]]
+        shown += len(lines)
+        waiting_for = progress.waiting_for
+        if waiting_for and waiting_for != waited_for and not live and not last:
+            lines.append(f"waiting for {waiting_for}")
+        waited_for = waiting_for
+        text = "".join(f"{line}\n" for line in lines)
+        if live:
+            status = f"waiting for {waiting_for}" if waiting_for else progress.describe()
+            text = _ERASE + text + ("" if last else status[: _columns() - 1])
+        if text:
+            _write(text)
+
+
+def _columns() -> int:
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    except OSError:
+        return 80
+
+
+def _write(text: str) -> None:
+    """Past Python's buffer, whose lock a thread that is stuck here would hold while the process ends."""
+    with contextlib.suppress(OSError, AttributeError):
+        os.write(2, text.encode(sys.stderr.encoding or "utf-8", "backslashreplace"))

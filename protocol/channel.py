@@ -1,0 +1,146 @@
+"""One ZeroMQ socket with bounded queues, and waiting on it to the microsecond."""
+
+import contextlib
+import errno
+import os
+import secrets
+import select
+import time
+from time import perf_counter
+from typing import Any
+
+import zmq
+import zmq.backend
+
+from safedmd.protocol.endpoints import Endpoint, listening
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.keys import Keys
+
+# Plain integers, since pyzmq's enums cost a microsecond to combine.
+NOW, MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
+_HAS_MORE, _TIMEOUT = int(zmq.RCVMORE), int(zmq.RCVTIMEO)
+_poll = zmq.backend.zmq_poll
+
+LONGEST_WAIT = 0.1  # seconds between two looks at whether the process was asked to end
+_MAX_FRAME_BYTES = 2 << 20  # a larger frame costs its sender the connection
+_MAX_QUEUED = 128
+_LINGER_MS = 500
+
+
+class Channel:
+    """`threads` are the ids of ZeroMQ's own threads, which must be scheduled like the loop."""
+
+    def __init__(self, kind: int, endpoint: Endpoint) -> None:
+        before = _thread_ids()
+        self._context = zmq.Context()
+        self.socket: zmq.Socket[bytes] = self._context.socket(kind)
+        self.threads = _thread_ids() - before
+        self._endpoint = endpoint
+        self._cleanup = contextlib.ExitStack()
+        self.socket.linger = 0
+        self.socket.maxmsgsize = _MAX_FRAME_BYTES
+        self.socket.rcvhwm = _MAX_QUEUED
+        self.socket.ipv6 = endpoint.address.startswith("tcp://[")
+        self._descriptors = [int(self.socket.fd)]
+        self._items: Any = [(self.socket, _READABLE)]
+        self._timeout_ms = -1
+        # The compiled methods, without pyzmq's Python layer on top.
+        self.send = zmq.backend.Socket.send.__get__(self.socket)
+        self.read = zmq.backend.Socket.recv.__get__(self.socket)
+        self._get, self._set = self.socket.get, self.socket.set
+
+    def bind(self, keys: Keys | None) -> None:
+        if keys:
+            self._admit_only(keys)
+        try:
+            if self._endpoint.path:
+                self.socket.use_fd = self._cleanup.enter_context(listening(self._endpoint.path))
+            self.socket.bind(self._endpoint.address)
+        except (OSError, zmq.ZMQError) as error:
+            in_use = error.errno == errno.EADDRINUSE
+            mend = "stop the plant that runs there, or choose another" if in_use else "check it"
+            reason = os.strerror(error.errno or errno.EINVAL)
+            raise InputError(f"{self._endpoint}: cannot bind this endpoint ({reason}); {mend}") from None
+
+    def connect(self, keys: Keys | None) -> None:
+        self.socket.routing_id = b"c" + secrets.token_bytes(15)  # known again after a broken connection
+        # Not IMMEDIATE: it discards what is still unread when the plant hangs up, its last word included.
+        self.socket.sndhwm = _MAX_QUEUED
+        self.socket.reconnect_ivl = 20
+        if keys:
+            self.socket.curve_secretkey = keys.secret
+            self.socket.curve_publickey = zmq.curve_public(keys.secret)
+            self.socket.curve_serverkey = keys.peer
+        try:
+            self.socket.connect(self._endpoint.address)
+        except zmq.ZMQError as error:
+            reason = os.strerror(error.errno or errno.EINVAL)
+            raise InputError(
+                f"{self._endpoint}: cannot connect ({reason}); name the plant's address"
+            ) from None
+
+    def receive(self, seconds: float) -> bytes | None:
+        """The next frame, or None after `seconds`. It may give up sooner, and does after `LONGEST_WAIT`."""
+        if seconds < 0.002:
+            return self._receive_soon(perf_counter() + seconds)
+        timeout_ms = int(1000 * (seconds if seconds < LONGEST_WAIT else LONGEST_WAIT)) - 1
+        if timeout_ms != self._timeout_ms:
+            self._set(_TIMEOUT, timeout_ms)
+            self._timeout_ms = timeout_ms
+        try:
+            frame: bytes = self.read()
+        except zmq.Again:
+            return None
+        return frame
+
+    def is_readable(self) -> bool:
+        return bool(_poll(self._items, 0))
+
+    def discard_rest(self) -> bool:
+        """Drop the further frames of the message being read, and say whether it had any."""
+        if not self._get(_HAS_MORE):
+            return False
+        while self._get(_HAS_MORE):
+            self.read()
+        return True
+
+    def flush_on_close(self) -> None:
+        """Give what was sent a moment to get out."""
+        self.socket.linger = _LINGER_MS
+
+    def close(self) -> None:
+        self.socket.close()
+        self._cleanup.close()
+        self._context.term()
+
+    def _receive_soon(self, deadline: float) -> bytes | None:
+        """ZeroMQ's own timeouts are whole milliseconds, which is a whole period at 1 kHz."""
+        while not _poll(self._items, 0):
+            seconds = deadline - perf_counter()
+            if seconds <= 0:
+                return None
+            try:
+                select.select(self._descriptors, (), (), seconds)
+            except ValueError:  # a descriptor too high for select
+                time.sleep(min(seconds, 2e-5))
+        frame: bytes = self.read()
+        return frame
+
+    def _admit_only(self, keys: Keys) -> None:
+        """CURVE alone would let in any client that knows the plant's public key."""
+        from zmq.auth.thread import ThreadAuthenticator
+
+        authenticator = ThreadAuthenticator(self._context)
+        authenticator.configure_curve_callback("*", keys)
+        authenticator.start()
+        self._cleanup.callback(authenticator.stop)
+        self.socket.curve_secretkey = keys.secret
+        self.socket.curve_server = True
+        self.socket.zap_domain = b"safedmd"
+
+
+def _thread_ids() -> set[int]:
+    try:
+        return {int(name) for name in os.listdir("/proc/self/task")}
+    except OSError:
+        return set()

@@ -1,0 +1,201 @@
+"""The controller's end of a loop: joining a plant, taking its newest sample, and answering it."""
+
+import contextlib
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Self
+
+import msgpack
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from safedmd.protocol import wire
+from safedmd.protocol.channel import LONGEST_WAIT, NOW
+from safedmd.protocol.endpoints import Endpoint
+from safedmd.protocol.errors import InputError, LoopFault
+from safedmd.protocol.keys import Keys
+from safedmd.protocol.link import LinkOptions, Progress, opened
+from safedmd.protocol.wire import COMMAND, VERSION, Greeting, Message, decode, is_sample
+
+_HELLO_EVERY = 1.0
+_MAX_BACKLOG = 4096  # messages read in one go, so that a flood cannot keep a sample from its answer
+_MAX_FAILED_HANDSHAKES = 3  # a single one may be a plant that was just ending
+_FAILED_HANDSHAKE = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+class PlantLost(LoopFault):
+    """The plant went silent."""
+
+
+class ControllerLink:
+    """Enter it, `join`, then `receive` and `send` until `receive` gives None.
+
+    Leaving it early makes the plant go to its safe input; an exception is passed on as the fault.
+    `overtaken` collects the samples that a newer one overtook; it is emptied by each `receive`.
+    """
+
+    def __init__(self, greeting: Greeting, options: LinkOptions, progress: Progress) -> None:
+        self._greeting, self._options, self._progress = greeting, options, progress
+        self._endpoint = Endpoint.parse(options.endpoint)
+        self._keys = None if options.keys is None else Keys.load(options.keys, "controller")
+        self._states, self._inputs = len(greeting.states), len(greeting.inputs)
+        self._timeout = options.timeout + greeting.dt
+        self._pack = msgpack.Packer().pack
+        self._joined, self._newest = False, -1
+        self._done: Message | None = None
+        self.overtaken: list[Message] = []
+        self.arrival = 0.0
+        self.malformed = self.late = 0
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            self._channel, self.scheduling, self._interrupts = stack.enter_context(
+                opened(zmq.DEALER, self._endpoint, self._options.realtime, self._progress)
+            )
+            self._channel.connect(self._keys)
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        with self._cleanup:
+            if self._joined:
+                fault = None if error is None else wire.printable(str(error) or repr(error))
+                status = error.details.get("status") if isinstance(error, LoopFault) else None
+                self._send(wire.encode(wire.STOP, fault=fault, status=status))
+                self._channel.flush_on_close()
+
+    def join(self) -> Greeting:
+        """Wait for a plant and shake hands. Its clock starts now, so be ready."""
+        self._progress.waiting_for = f"a plant at {self._endpoint}"
+        monitor = self._channel.socket.get_monitor_socket(_FAILED_HANDSHAKE)
+        try:
+            plant = self._await_welcome(monitor)
+        finally:
+            self._channel.socket.disable_monitor()
+            monitor.close(0)
+            self._progress.waiting_for = None
+        self._joined, self._newest, self._done = True, -1, None
+        if reason := wire.disagreement(plant, self._greeting):
+            raise self._mismatch(reason)
+        shared_cpu = plant.cpu if self._endpoint.local else None
+        self.scheduling.take_core(self._channel.threads, lockstep=plant.lockstep, shared_cpu=shared_cpu)
+        if plant.delay > self._greeting.delay and self._greeting.decay is not None:
+            self._progress.warn("the plant has a delay of a sample or more that the design does not count on")
+        return plant
+
+    def receive(self) -> Message | None:
+        """The newest sample, as [version, kind, number, measurement, applied, held]; None at a good end."""
+        channel, sample, deadline = self._channel, None, None
+        if self.overtaken:
+            self.overtaken.clear()
+        while sample is None:
+            if self._done is not None:
+                self._finish()
+                break
+            if self._interrupts.received:
+                self._interrupts.check()
+            if (frame := channel.receive(LONGEST_WAIT)) is not None:
+                self.arrival = perf_counter()
+                sample = self._take(frame)
+                if channel.is_readable():
+                    sample = self._catch_up(sample)
+            if sample is None and self._done is None:
+                deadline = self._check_silence(deadline)
+        return sample
+
+    def send(
+        self, number: int, values: Sequence[float] | None, status: int = 0, level: float | None = None
+    ) -> float:
+        """Answer with a list of inputs, or with None to have the last held. Gives the compute time."""
+        compute = perf_counter() - self.arrival
+        self._send(self._pack((VERSION, COMMAND, number, values, status, level, compute)))
+        return compute
+
+    def _send(self, frame: bytes) -> None:
+        try:  # noqa: SIM105 - suppress() costs a microsecond
+            self._channel.send(frame, NOW)
+        except zmq.Again:  # the plant has stopped reading, which the timeout deals with
+            pass
+
+    def _take(self, frame: bytes) -> Message | None:
+        message = None if self._channel.discard_rest() else decode(frame)
+        if message is not None and is_sample(message, self._states, self._inputs):
+            if message[2] > self._newest:
+                self._newest = message[2]
+                return message
+            self.late += 1
+        elif wire.fields(message, wire.DONE) is not None:
+            self._done = message
+        elif wire.fields(message, wire.WELCOME) is None:  # a plant may answer each hello
+            self.malformed += 1
+        return None
+
+    def _catch_up(self, sample: Message | None) -> Message | None:
+        for _ in range(_MAX_BACKLOG):
+            if self._done is not None or not self._channel.is_readable():
+                break
+            if (newer := self._take(self._channel.read())) is not None:
+                if sample is not None:
+                    self.overtaken.append(sample)
+                sample, self.arrival = newer, perf_counter()
+        return sample
+
+    def _check_silence(self, deadline: float | None) -> float:
+        """Counts from the first wait in vain, so that a pause of this process is not blamed on the plant."""
+        now = perf_counter()
+        if deadline is not None and now > deadline:
+            self._joined = False
+            raise PlantLost(f"the plant sent no sample for {self._timeout:g} s; it is gone or frozen")
+        return now + self._timeout - LONGEST_WAIT if deadline is None else deadline
+
+    def _finish(self) -> None:
+        self._joined = False
+        table = wire.fields(self._done, wire.DONE)
+        if table is not None and (reason := wire.fault(table)) is not None:
+            raise LoopFault(f"the plant ended the loop: {reason}")
+
+    def _await_welcome(self, monitor: zmq.Socket[bytes]) -> Greeting:
+        next_hello, deadline, failures = 0.0, perf_counter() + self._options.wait, 0
+        while (now := perf_counter()) < deadline:
+            self._interrupts.check()
+            if now >= next_hello:
+                self._send(wire.encode(wire.HELLO, **self._greeting.as_map()))
+                next_hello = now + _HELLO_EVERY
+            frame = self._channel.receive(LONGEST_WAIT)
+            if frame is not None and (plant := self._read_answer(frame)):
+                return plant
+            while monitor.poll(0):
+                event = parse_monitor_message(monitor.recv_multipart())["event"]
+                failures += 1 if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL else _MAX_FAILED_HANDSHAKES
+            if failures >= _MAX_FAILED_HANDSHAKES:
+                raise InputError(
+                    f"{self._endpoint}: the plant refused the connection; give both ends keys from the same "
+                    "`safedmd keys`, or neither, and check that it is a plant"
+                )
+        raise LoopFault(
+            f"no plant answered at {self._endpoint} within {self._options.wait:g} s; "
+            "start one there, or wait longer"
+        )
+
+    def _read_answer(self, frame: bytes) -> Greeting | None:
+        message = None if self._channel.discard_rest() else decode(frame)
+        if message is not None and message[0] != VERSION and message[1] in (wire.WELCOME, wire.REFUSE):
+            raise InputError(
+                f"{self._endpoint}: the plant speaks protocol version {message[0]}, and this controller "
+                f"version {VERSION}; upgrade the older one"
+            )
+        if (refusal := wire.fields(message, wire.REFUSE)) is not None:
+            reason = wire.fault(refusal) or "no reason given"
+            if refusal.values.get("busy"):
+                raise LoopFault(f"{self._endpoint}: {reason}")
+            raise self._mismatch(reason)
+        plant = wire.greeting(message, wire.WELCOME)
+        self.malformed += plant is None
+        return plant
+
+    def _mismatch(self, reason: str) -> InputError:
+        return InputError(f"{self._endpoint}: {reason}; use a controller that was designed for this plant")

@@ -1,0 +1,140 @@
+"""Writing a run log from a thread of its own, so that a slow or full disk never stalls the loop."""
+
+import contextlib
+import json
+import math
+import os
+import stat
+import struct
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.run_log import END, MAGIC, VERSION, record_fields
+from safedmd.protocol.wire import Greeting
+
+MAX_BACKLOG_BYTES = 32 << 20
+_WRITE_EVERY = 0.05
+_CLOSE_WITHIN = 5.0
+
+
+class LogWriter:
+    """The path is checked at once, but an older log there is kept until a run has begun.
+
+    On any trouble the log ends where it is, with a warning: it never has a hole.
+    """
+
+    def __init__(self, path: PathLike, warn: Callable[[str], None]) -> None:
+        self._path, self._warn = path, warn
+        self._is_new = not os.path.lexists(path)
+        self._descriptor = _open(path)
+        self._backlog = bytearray()
+        self._begun = self._failed = False
+        self._pack = struct.Struct("").pack
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._write_out, name="safedmd log", daemon=True)
+        self._thread.start()
+
+    def begin(
+        self, side: str, plant: Greeting, controller: Greeting, state_names: Sequence[str] = ()
+    ) -> None:
+        """Only the first call counts: a controller that joins again goes on in the same log."""
+        if self._begun:
+            return
+        fields = record_fields(len(plant.states), len(plant.inputs), len(state_names))
+        self._pack = struct.Struct(
+            "<" + "".join(letter * math.prod(shape) for _, letter, shape in fields)
+        ).pack
+        header = {
+            "version": VERSION,
+            "side": side,
+            "plant": plant.as_map(),
+            "controller": controller.as_map(),
+        }
+        self._backlog += MAGIC + json.dumps(header | {"states": list(state_names)}).encode() + b"\n"
+        self._begun = True
+
+    def record(self, *values: float) -> None:
+        """The values of `record_fields`, flat and in their order."""
+        if self._failed:
+            return
+        if len(self._backlog) < MAX_BACKLOG_BYTES:
+            self._backlog.extend(self._pack(*values))
+        else:
+            self._fail("the disk does not keep up")
+
+    def close(self, summary: Mapping[str, object] | None) -> None:
+        if self._begun and not self._failed and summary is not None:
+            self._backlog.extend(END + json.dumps(summary).encode() + b"\n")
+        self._closing.set()
+        self._thread.join(_CLOSE_WITHIN)
+        if self._thread.is_alive():
+            self._fail("the disk does not answer")
+        if self._is_new and not self._begun:
+            with contextlib.suppress(OSError):
+                os.unlink(self._path)
+
+    def _write_out(self) -> None:
+        try:
+            is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+            while not self._begun:
+                if self._closing.wait(_WRITE_EVERY) and not self._begun:
+                    return
+            if is_file:
+                os.ftruncate(self._descriptor, 0)
+            while not self._closing.is_set():
+                self._write_backlog()
+                self._closing.wait(_WRITE_EVERY)
+            while self._backlog:
+                self._write_backlog()
+            if is_file:
+                os.fsync(self._descriptor)
+        except OSError as error:
+            self._fail(str(error.strerror))
+        finally:
+            with contextlib.suppress(OSError):
+                os.close(self._descriptor)
+
+    def _write_backlog(self) -> None:
+        # The slice and the deletion are each atomic, so the loop needs no lock to append meanwhile.
+        del self._backlog[: os.write(self._descriptor, self._backlog[:])]
+
+    def _fail(self, reason: str) -> None:
+        if not self._failed:
+            self._failed = True
+            self._warn(f"{self._path}: the log ends early ({reason}); the loop does not depend on it")
+
+
+def _open(path: PathLike) -> int:
+    with contextlib.ExitStack() as on_failure:
+        try:
+            os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
+            # Without O_NONBLOCK, opening a pipe that nobody reads would hang.
+            flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+            descriptor = os.open(path, flags, 0o666)
+            on_failure.callback(os.close, descriptor)
+            if os.path.isfile(path):
+                _claim(path, descriptor)
+            elif sys.platform != "win32":
+                os.set_blocking(descriptor, True)
+        except OSError as error:
+            raise InputError(f"{path}: cannot write it ({error.strerror}); choose another path") from None
+        on_failure.pop_all()
+    return descriptor
+
+
+def _claim(path: PathLike, descriptor: int) -> None:
+    with open(path, "rb") as file:
+        if not MAGIC.startswith(file.read(len(MAGIC))):
+            raise InputError(f"{path}: a file that is no run log is there; remove it, or choose another path")
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{path}: another process is logging to it; choose another path") from None
+        except OSError:  # a file system without locks
+            pass

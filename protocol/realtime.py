@@ -1,0 +1,137 @@
+"""Asking the system for punctuality: a core, a priority, locked memory, and no garbage collection."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, Literal, Self
+
+from safedmd.protocol.tables import Table
+
+DEFAULT_PRIORITY = 40  # below the kernel's interrupt threads, which run at 50
+DEFAULT_SPIN = 1e-4
+_LOCK_ALL = 1 | 2 | 4  # MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT
+_SWITCH_INTERVAL = 2e-4  # how long another Python thread may keep the loop waiting
+
+
+@dataclass(frozen=True, kw_only=True)
+class RealTime:
+    """What a loop asks for. A refusal is a warning, never an error.
+
+    `cpu`: a core to pin to, `None` for no pinning, or "auto" for one core shared with a local peer.
+    `priority`: 1 to 99 under SCHED_FIFO, 0 for none, or "auto" for 40 on the wall clock if it is allowed.
+    `spin`: the seconds before each sample that the plant spends awake, in place of sleeping.
+    """
+
+    cpu: int | Literal["auto"] | None = "auto"
+    priority: int | Literal["auto"] = "auto"
+    lock_memory: bool = False
+    spin: float = DEFAULT_SPIN
+
+    def __post_init__(self) -> None:
+        table = Table(vars(self), "real-time options")
+        if self.cpu not in ("auto", None):
+            table.integer("cpu", at_most=4095)
+        if self.priority != "auto":
+            table.integer("priority", at_most=99)
+        table.number("spin", at_least=0)
+
+
+class Scheduling:
+    """Applies a request to the calling thread and to ZeroMQ's, and undoes it on exit.
+
+    `granted` says what the system agreed to.
+    """
+
+    def __init__(self, request: RealTime, warn: Callable[[str], None]) -> None:
+        self._request, self._warn = request, warn
+        self._undo = contextlib.ExitStack()
+        self.granted: dict[str, Any] = {"cpu": None, "priority": 0, "locked_memory": False}
+
+    def __enter__(self) -> Self:
+        """The slow part, which must be over before a peer counts on this process."""
+        if gc.isenabled():
+            gc.disable()
+            self._undo.callback(gc.enable)
+        self._undo.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_INTERVAL)
+        if self._request.lock_memory:
+            self.granted["locked_memory"] = self._ask("locked memory", True, self._lock_memory)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._undo.close()
+
+    def take_core(self, helpers: Iterable[int], *, lockstep: bool, shared_cpu: int | None) -> None:
+        """The quick part. `shared_cpu` is what "auto" stands for."""
+        threads, cpu, priority = [0, *helpers], self._request.cpu, self._request.priority
+        core = shared_cpu if cpu == "auto" else cpu
+        if core is not None and self._ask(f"core {core}", cpu != "auto", lambda: self._pin(threads, core)):
+            self.granted["cpu"] = core
+        level = priority
+        if level == "auto":
+            # Two ends in lockstep never sleep, so they would starve everything else on their core.
+            level = 0 if lockstep or self.granted["cpu"] is None else DEFAULT_PRIORITY
+        if level and self._ask("real-time priority", priority != "auto", lambda: self._raise(threads, level)):
+            self.granted["priority"] = level
+
+    def _ask(self, what: str, explicit: bool, request: Callable[[], None]) -> bool:
+        try:
+            request()
+        except (OSError, AttributeError) as error:
+            if explicit:
+                reason = error.strerror if isinstance(error, OSError) else "this system does not offer it"
+                self._warn(f"{what} was refused ({reason}); going on without it")
+            return False
+        return True
+
+    def _pin(self, threads: list[int], core: int) -> None:
+        for thread in threads:
+            self._undo.callback(_if_possible, os.sched_setaffinity, thread, os.sched_getaffinity(thread))
+            os.sched_setaffinity(thread, {core})
+
+    def _raise(self, threads: list[int], level: int) -> None:
+        for thread in threads:
+            before = os.sched_getscheduler(thread), os.sched_getparam(thread)
+            self._undo.callback(_if_possible, os.sched_setscheduler, thread, *before)
+            os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(level))
+
+    def _lock_memory(self) -> None:
+        libc = _libc()
+        if libc.mlockall(_LOCK_ALL):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        self._undo.callback(libc.munlockall)
+
+
+def current_cpu() -> int | None:
+    """The core that the system chose for this thread, which is likely the least busy one."""
+    try:
+        cpu = int(_libc().sched_getcpu())
+    except AttributeError:
+        return None
+    return cpu if cpu >= 0 else None
+
+
+def wait_until(deadline: float, spin: float) -> None:
+    """Sleep, and spin through the last `spin` seconds. The deadline is on `perf_counter`'s clock."""
+    seconds = deadline - spin - perf_counter()
+    if seconds > 0:
+        time.sleep(seconds)
+    while perf_counter() < deadline:
+        pass
+
+
+def _libc() -> ctypes.CDLL:
+    if sys.platform != "linux":
+        raise AttributeError("not Linux")
+    return ctypes.CDLL(None, use_errno=True)
+
+
+def _if_possible(call: Callable[..., None], *arguments: object) -> None:
+    with contextlib.suppress(OSError):  # the thread may have ended
+        call(*arguments)

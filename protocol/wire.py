@@ -1,0 +1,172 @@
+"""The messages between a plant and its controller, as docs/protocol.md specifies them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import msgpack
+
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.signals import MAX_INPUTS, MAX_STATES, check_name
+from safedmd.protocol.tables import Table
+
+VERSION = 1
+MAX_BYTES = 32 << 10
+MAX_COUNT = 1 << 53  # of samples
+MAX_STATUS = 255
+_MAX_ITEMS = 2 * max(MAX_STATES, MAX_INPUTS)
+
+# A message is [VERSION, kind, ...]. The two that go out every sample stay plain lists, for speed.
+Message = list[Any]
+SAMPLE = "sample"  # number, measurement, applied input, samples held
+COMMAND = "command"  # number, input or None, status, V, compute time
+HELLO, WELCOME, REFUSE, STOP, DONE = "hello", "welcome", "refuse", "stop", "done"  # one map each
+
+
+@dataclass(frozen=True)
+class Greeting:
+    """What one end tells the other about itself. `states` are the measured ones.
+
+    From a controller, `delay` is what it was designed for; from a plant, what the loop will have.
+    `checksum`, `decay` and `noise` describe a controller, and `lockstep` and `cpu` a plant.
+    """
+
+    name: str
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    dt: float
+    delay: int = 0
+    checksum: str | None = None
+    decay: float | None = None
+    noise: float | None = None
+    lockstep: bool = False
+    cpu: int | None = None
+
+    @classmethod
+    def read(cls, table: Table) -> "Greeting":
+        def signals(key: str, limit: int) -> tuple[str, ...]:
+            if not 1 <= len(table.texts(key)) <= limit:
+                raise table.error(key, f"expected 1 to {limit} names")
+            return tuple(check_name(name, table.where(key)) for name in table.texts(key))
+
+        return cls(
+            name=check_name(table.text("name", "unnamed"), table.where("name")),
+            states=signals("states", MAX_STATES),
+            inputs=signals("inputs", MAX_INPUTS),
+            dt=table.number("dt", above=0),
+            delay=table.integer("delay", 0, at_most=1),
+            checksum=printable(table.text("checksum")) if "checksum" in table else None,
+            decay=table.number("decay", at_least=0, at_most=1) if "decay" in table else None,
+            noise=table.number("noise", at_least=0) if "noise" in table else None,
+            lockstep=table.flag("lockstep", False),
+            cpu=table.integer("cpu") if "cpu" in table else None,
+        )
+
+    def as_map(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
+
+def disagreement(plant: Greeting, controller: Greeting) -> str | None:
+    """Why these two must not be joined, if they must not."""
+    for what, ours, theirs in (
+        ("measured states", plant.states, controller.states),
+        ("inputs", plant.inputs, controller.inputs),
+    ):
+        if ours != theirs:
+            order = " (the order matters)" if sorted(ours) == sorted(theirs) else ""
+            return f"the plant's {what} are {list(ours)}, but the controller's are {list(theirs)}{order}"
+    if not math.isclose(plant.dt, controller.dt, rel_tol=1e-9):
+        return f"the plant's dt is {plant.dt!r}, but the controller's is {controller.dt!r}"
+    if plant.delay < controller.delay:
+        return "the controller is designed for a delay of one sample, but the plant does not provide it"
+    return None
+
+
+def encode(kind: str, **fields: object) -> bytes:
+    return bytes(msgpack.packb((VERSION, kind, fields)))
+
+
+def decode(frame: bytes) -> Message | None:
+    """A message of any version with at least three items, or None for anything else."""
+    if len(frame) > MAX_BYTES:
+        return None
+    try:
+        # Without the cap, nested arrays that only claim their length would be allocated all the same.
+        message = msgpack.unpackb(frame, max_array_len=_MAX_ITEMS, max_map_len=_MAX_ITEMS)
+    except Exception:  # msgpack raises errors outside its own hierarchy too
+        return None
+    if type(message) is list and len(message) > 2 and type(message[0]) is int and type(message[1]) is str:
+        return message
+    return None
+
+
+def is_sample(message: Message, states: int, inputs: int) -> bool:
+    if len(message) != 6:
+        return False
+    version, kind, number, measurement, applied, held = message
+    return (
+        kind == SAMPLE
+        and version == VERSION
+        and type(number) is int
+        and 0 <= number < MAX_COUNT
+        and type(held) is int
+        and 0 <= held < MAX_COUNT
+        and _are_numbers(measurement, states)
+        and _are_numbers(applied, inputs)
+    )
+
+
+def is_command(message: Message, inputs: int) -> bool:
+    if len(message) != 7:
+        return False
+    version, kind, number, values, status, level, compute = message
+    return (
+        kind == COMMAND
+        and version == VERSION
+        and type(number) is int
+        and type(status) is int
+        and 0 <= status <= MAX_STATUS
+        and type(level) in _OPTIONAL_NUMBER
+        and type(compute) in _OPTIONAL_NUMBER
+        and (values is None or _are_numbers(values, inputs))
+    )
+
+
+def fields(message: Message | None, kind: str) -> Table | None:
+    """The map of a message of this version and kind."""
+    if message is not None and message[:2] == [VERSION, kind] and type(message[2]) is dict:
+        return Table(message[2], kind)
+    return None
+
+
+def greeting(message: Message | None, kind: str) -> Greeting | None:
+    """Raises `InputError` if the message is of this kind, but its map is no greeting."""
+    table = fields(message, kind)
+    return None if table is None else Greeting.read(table)
+
+
+def fault(table: Table) -> str | None:
+    """The reason that a `stop` or `done` gives. One that is garbled still counts as a fault."""
+    try:
+        return printable(table.text("fault")) if "fault" in table else None
+    except InputError:
+        return "no reason given"
+
+
+def printable(text: str) -> str:
+    """A peer's text, made safe for a terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text[:1000])
+
+
+_NUMBER = frozenset({float, int})
+_OPTIONAL_NUMBER = _NUMBER | {type(None)}
+
+
+def _are_numbers(values: Sequence[object], count: int) -> bool:
+    if type(values) is not list or len(values) != count:
+        return False
+    for value in values:  # noqa: SIM110 - a generator costs three times as much
+        if type(value) not in _NUMBER:
+            return False
+    return True

@@ -1,0 +1,27 @@
+"""Giving numbered samples to a controller. The loop and its replay share this, so they cannot differ."""
+
+import math
+import struct
+
+from safedmd.runtime.controller import Controller
+
+
+class Feed:
+    """Making one starts the controller afresh."""
+
+    def __init__(self, controller: Controller) -> None:
+        controller.reset()
+        self._controller, self._step, self._state = controller, controller.step, controller.state.data
+        self._fill = struct.Struct(f"{len(controller.state)}d").pack_into  # quicker than numpy's assignment
+        self._remembers_input = bool(controller.file.delay)
+        self._next = 0
+
+    def step(self, number: int, measurement: list[float], applied: list[float], held: int) -> int:
+        """The status; the result is in the controller's `input`."""
+        if number > self._next:
+            self._controller.skip(number - self._next)
+        self._next = number + 1
+        if held and self._remembers_input and all(map(math.isfinite, applied)):
+            self._controller.sent(applied)  # the last command never took effect, so this input goes on
+        self._fill(self._state, 0, *measurement)
+        return self._step()

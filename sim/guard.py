@@ -1,0 +1,84 @@
+"""What stands between a controller and the actuators: ranges, holding, and the watchdog."""
+
+import math
+from dataclasses import dataclass
+
+from safedmd.protocol.errors import LoopFault
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.run_log import Event
+from safedmd.protocol.signals import measured, names
+from safedmd.protocol.tables import Table
+
+KEYS = ("safe_input", "hold", "on_out_of_range")
+DEFAULT_HOLD = 20
+_MISSED, _CLIPPED = int(Event.MISSED), int(Event.CLIPPED)
+
+
+@dataclass(frozen=True)
+class GuardSettings:
+    safe_input: tuple[float, ...]
+    hold: int
+    stop_out_of_range: bool
+
+    @classmethod
+    def read(cls, problem: ProblemFile, table: Table, default_hold: int = DEFAULT_HOLD) -> "GuardSettings":
+        safe = table.table("safe_input").allow(*names(problem.inputs))
+        values = []
+        for signal in problem.inputs:
+            low, high = (signal.low, signal.high) if problem.enforce_ranges else (None, None)
+            values.append(safe.number(signal.name, signal.setpoint, at_least=low, at_most=high))
+        response = table.text("on_out_of_range", "warn", choices=("warn", "stop"))
+        return cls(tuple(values), table.integer("hold", default_hold), response == "stop")
+
+
+class Guard:
+    """`input` is always finite and inside any enforced ranges. `held` counts the misses in a row."""
+
+    def __init__(self, problem: ProblemFile, settings: GuardSettings) -> None:
+        self.settings = settings
+        self.input = list(settings.safe_input)
+        self.held = self.missed = self.longest_miss_run = self.clipped = 0
+        self._sensors = measured(problem.states) if problem.enforce_ranges else ()
+        self._sensor_ranges = [(signal.low, signal.high) for signal in self._sensors]
+        largest = math.nextafter(math.inf, 0)
+        self._ranges = [
+            (signal.low, signal.high) if problem.enforce_ranges else (-largest, largest)
+            for signal in problem.inputs
+        ]
+
+    def take(self, values: list[float] | None) -> int:
+        """Take a sample's command, or None for a miss. Gives the events."""
+        if values is None:
+            return self._miss()
+        for value, (low, high) in zip(values, self._ranges):  # noqa: B905 - strict is slow
+            if not low <= value <= high:
+                return self._mend(values)
+        self.input, self.held = values, 0
+        return 0
+
+    def check_watchdog(self, cause: str) -> None:
+        if self.held > self.settings.hold:
+            raise LoopFault(f"no usable command for {self.held} samples in a row: {cause}")
+
+    def out_of_range(self, measurement: list[float]) -> str | None:
+        """Which measurement is outside its range, in words. A bad reading is the controller's to answer."""
+        for index, (low, high) in enumerate(self._sensor_ranges):
+            if not low <= measurement[index] <= high and math.isfinite(measurement[index]):
+                return f"{self._sensors[index].name} = {measurement[index]:g} is outside [{low:g}, {high:g}]"
+        return None
+
+    def _mend(self, values: list[float]) -> int:
+        if not all(map(math.isfinite, values)):
+            return self._miss()
+        self.input = [
+            min(max(value, low), high) for value, (low, high) in zip(values, self._ranges, strict=True)
+        ]
+        self.held = 0
+        self.clipped += 1
+        return _CLIPPED
+
+    def _miss(self) -> int:
+        self.held += 1
+        self.missed += 1
+        self.longest_miss_run = max(self.longest_miss_run, self.held)
+        return _MISSED

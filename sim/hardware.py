@@ -1,0 +1,38 @@
+"""What the plant's loop needs of a plant, whether it is real or simulated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+
+class Hardware(ABC):
+    """For each sample the loop calls `read`, then `apply`; at the end, whatever it is, `make_safe`."""
+
+    delay = 0
+    """1 if commands take a sample or more to act, whatever the controller asks for."""
+
+    is_simulated = False
+    """Simulated time stands still while this process is stalled; real time does not."""
+
+    def __init__(self, state_names: Sequence[str] = (), state: Sequence[float] = ()) -> None:
+        """`state` is the true one, where that is known. Each sample replaces the list."""
+        self.state_names, self.state = tuple(state_names), list(state)
+
+    @abstractmethod
+    def delay_by_one_sample(self) -> None:
+        """From now on, let no command act before the next sample."""
+
+    @abstractmethod
+    def read(self) -> tuple[list[float], list[float]]:
+        """(the measured states, the input that acted up to now)."""
+
+    @abstractmethod
+    def apply(self, values: list[float], elapsed: float) -> None:
+        """Take this sample's input, which arrived `elapsed` seconds after it."""
+
+    @abstractmethod
+    def make_safe(self, values: list[float]) -> None:
+        """Apply this input at once, and drop any that is pending."""
+
+    def transit(self) -> float | None:
+        """The seconds that an emulated network adds to this answer, or None if it loses the sample."""
+        return 0.0

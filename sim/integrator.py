@@ -1,0 +1,56 @@
+"""A plant's equations, compiled to advance one state in place."""
+
+import math
+
+import numpy as np
+
+from safedmd.protocol.codegen import PythonSyntax, straight_line
+from safedmd.protocol.jit import compile_function, entry_point
+from safedmd.sim.plant import Plant
+
+
+class Integrator:
+    """`advance` moves `state` on under a held `input`, by the same steps as `Plant.step`."""
+
+    def __init__(self, plant: Plant) -> None:
+        n = len(plant.states)
+        self._values = np.zeros(n + len(plant.inputs))
+        self.state, self.input = self._values[:n], self._values[n:]
+        self._dt, self._substeps = plant.dt, plant.substeps
+        signature = "void(float64[::1], float64, int64)"
+        self._advance = entry_point(compile_function(_source(plant), "advance", signature))
+
+    def advance(self, fraction: float = 1.0) -> None:
+        """By this fraction of a sample; a map takes whole samples only."""
+        count = math.ceil(fraction * self._substeps)
+        self._advance(self._values, fraction * self._dt / count, count)
+
+
+def _source(plant: Plant) -> str:
+    """Scalars and tuples only, so that nothing is allocated."""
+    n, m = len(plant.states), len(plant.inputs)
+    variables = [f"x{i}" for i in range(n + m)]
+    statements, values = straight_line(plant.equations, variables, PythonSyntax())
+
+    def right_side(offset: str = "") -> str:
+        states = [f"v[{i}]{offset.format(i)}" for i in range(n)]
+        return f"f({', '.join(states + [f'v[{i}]' for i in range(n, n + m)])})"
+
+    if plant.discrete:
+        step = [f"k = {right_side()}", *(f"v[{i}] = k[{i}]" for i in range(n))]
+    else:
+        step = [
+            f"k1 = {right_side()}",
+            f"k2 = {right_side(' + h / 2 * k1[{}]')}",
+            f"k3 = {right_side(' + h / 2 * k2[{}]')}",
+            f"k4 = {right_side(' + h * k3[{}]')}",
+            *(f"v[{i}] += h / 6 * (k1[{i}] + 2 * (k2[{i}] + k3[{i}]) + k4[{i}])" for i in range(n)),
+        ]
+    lines = [
+        *("@jit", f"def f({', '.join(variables)}):"),
+        *(f"    {statement}" for statement in statements),
+        f"    return ({', '.join(values)},)",
+        *("@jit", "def advance(v, h, count):", "    for _ in range(count):"),
+        *(f"        {statement}" for statement in step),
+    ]
+    return "\n".join(lines) + "\n"

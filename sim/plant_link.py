@@ -1,0 +1,161 @@
+"""The plant's end of a loop: admitting one controller, and taking only its answer to the newest sample."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Self
+
+import msgpack
+import zmq
+
+from safedmd.protocol import wire
+from safedmd.protocol.channel import MORE
+from safedmd.protocol.endpoints import Endpoint
+from safedmd.protocol.errors import InputError, LoopFault
+from safedmd.protocol.keys import Keys
+from safedmd.protocol.link import LinkOptions, Progress, opened
+from safedmd.protocol.realtime import current_cpu
+from safedmd.protocol.wire import SAMPLE, VERSION, Greeting, Message, decode, is_command
+
+
+class Stopped(Exception):
+    """The controller ended the loop, with a `fault` or without."""
+
+    def __init__(self, fault: str | None, status: object) -> None:
+        self.fault = fault
+        self.status = status if type(status) is int and 0 <= status <= wire.MAX_STATUS else None
+
+
+class PlantLink:
+    """Each dropped message is counted: as `late`, `malformed`, or `foreign` if it is not the controller's."""
+
+    def __init__(self, greeting: Greeting, options: LinkOptions, progress: Progress) -> None:
+        self._options, self._progress = options, progress
+        self._endpoint = Endpoint.parse(options.endpoint)
+        self._keys = None if options.keys is None else Keys.load(options.keys, "plant")
+        check_access(self._endpoint, options)
+        self._inputs = len(greeting.inputs)
+        self._pack = msgpack.Packer().pack
+        self._controller: bytes | None = None
+        self._refusal: str | None = None
+        self.greeting = greeting
+        self.late = self.malformed = self.foreign = 0
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            self._channel, self.scheduling, self.interrupts = stack.enter_context(
+                opened(zmq.ROUTER, self._endpoint, self._options.realtime, self._progress)
+            )
+            self._channel.bind(self._keys)
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def admit(self) -> Greeting:
+        """Wait for a controller that fits, and welcome it."""
+        self._progress.waiting_for = f"a controller at {self._endpoint}"
+        peer, controller = self._await_hello()
+        self._progress.waiting_for = None
+        shared_cpu = current_cpu()
+        self.scheduling.take_core(
+            self._channel.threads, lockstep=self.greeting.lockstep, shared_cpu=shared_cpu
+        )
+        delay, cpu = max(self.greeting.delay, controller.delay), self.scheduling.granted["cpu"]
+        self.greeting = dataclasses.replace(self.greeting, delay=delay, cpu=cpu)
+        self._controller = peer
+        self._send(peer, wire.encode(wire.WELCOME, **self.greeting.as_map()))
+        return controller
+
+    def send(self, number: int, measurement: Sequence[float], applied: Sequence[float], held: int) -> None:
+        self._send(self._controller, self._pack((VERSION, SAMPLE, number, measurement, applied, held)))
+
+    def command(self, number: int | None, deadline: float) -> Message | None:
+        """The answer to this sample, or None at the deadline. With no number, it only deals with the rest."""
+        channel = self._channel
+        while (seconds := deadline - perf_counter()) > 0:
+            if self.interrupts.received:
+                self.interrupts.check()
+            if (peer := channel.receive(seconds)) is None:
+                continue
+            message = self._read_body()
+            if peer != self._controller:
+                self._turn_away(peer, message)
+            elif message is None or not is_command(message, self._inputs):
+                self._take_other(message)
+            elif message[2] == number:
+                return message
+            else:
+                self.late += 1
+        return None
+
+    def finish(self, fault: str | None, steps: int) -> None:
+        if self._controller is not None:
+            self._send(
+                self._controller, wire.encode(wire.DONE, fault=fault and wire.printable(fault), steps=steps)
+            )
+            self._channel.flush_on_close()
+
+    def _send(self, peer: bytes | None, frame: bytes) -> None:
+        """A ROUTER never blocks: it drops what a peer cannot take."""
+        self._channel.send(peer, MORE)
+        self._channel.send(frame)
+
+    def _read_body(self) -> Message | None:
+        frame = self._channel.read()
+        return None if self._channel.discard_rest() else decode(frame)
+
+    def _take_other(self, message: Message | None) -> None:
+        if (stop := wire.fields(message, wire.STOP)) is not None:
+            raise Stopped(wire.fault(stop), stop.values.get("status"))
+        if wire.fields(message, wire.HELLO) is None:  # hellos repeat until the welcome has arrived
+            self.malformed += 1
+
+    def _turn_away(self, peer: bytes, message: Message | None) -> None:
+        if message is None or message[0] != VERSION:
+            self.malformed += 1
+        else:
+            self.foreign += 1
+        if message is not None and message[1] == wire.HELLO:
+            reason = "the plant already has a controller; stop that one first"
+            self._send(peer, wire.encode(wire.REFUSE, fault=reason, busy=True))
+            self._progress.warn("a second controller was turned away")
+
+    def _await_hello(self) -> tuple[bytes, Greeting]:
+        deadline = perf_counter() + self._options.wait
+        while (seconds := deadline - perf_counter()) > 0:
+            self.interrupts.check()
+            if (peer := self._channel.receive(seconds)) is None:
+                continue
+            message = self._read_body()
+            if message is None or message[1] != wire.HELLO:
+                self._turn_away(peer, message)
+                continue
+            try:
+                return peer, self._check_hello(message)
+            except InputError as error:
+                self.foreign += 1
+                self._refusal = wire.printable(str(error))
+                self._send(peer, wire.encode(wire.REFUSE, fault=self._refusal))
+                self._progress.warn(f"a controller was refused: {self._refusal}")
+        mend = f"one was refused: {self._refusal}" if self._refusal else "start one, or wait longer"
+        raise LoopFault(f"no controller joined at {self._endpoint} within {self._options.wait:g} s; {mend}")
+
+    def _check_hello(self, message: Message) -> Greeting:
+        controller = wire.greeting(message, wire.HELLO)
+        if controller is None:
+            raise InputError(f"expected a hello of protocol version {VERSION}, found version {message[0]}")
+        offered = dataclasses.replace(self.greeting, delay=1)
+        if reason := wire.disagreement(offered, controller):
+            raise InputError(reason)
+        return controller
+
+
+def check_access(endpoint: Endpoint, options: LinkOptions) -> None:
+    if not endpoint.local and options.keys is None and not options.insecure:
+        raise InputError(
+            f"{endpoint}: anyone on the network could command the plant there; make keys with `safedmd keys` "
+            "and give them with --keys, or go without them with --insecure"
+        )

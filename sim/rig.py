@@ -1,0 +1,140 @@
+"""Serving one's own hardware or simulator to a controller."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.interrupts import pass_on
+from safedmd.protocol.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.realtime import RealTime
+from safedmd.protocol.signals import measured, names
+from safedmd.protocol.tables import Table
+from safedmd.sim import guard, settings
+from safedmd.sim.hardware import Hardware
+from safedmd.sim.server import PlantResult, Schedule, serve
+
+
+class Rig:
+    """A plant made of two functions, behind the clock, the ranges and the watchdog.
+
+    `problem` is a problem file, or a dictionary like one with `dt`, `states` and `inputs`.
+    `read()` gives the measured states, and `apply(u)` takes the inputs. Each is called once a sample, so a
+    simulator can step in `apply`; at the end, whatever it is, `apply` gets the safe input.
+
+    `safe_input`, `hold` and `on_out_of_range` override the keys of those names under `[simulation]`.
+    `delay=1` says that the hardware itself makes each input act one sample late.
+    """
+
+    def __init__(
+        self,
+        problem: PathLike | Mapping[str, Any],
+        *,
+        read: Callable[[], ArrayLike],
+        apply: Callable[[Array], object],
+        safe_input: Mapping[str, float] | None = None,
+        hold: int | None = None,
+        on_out_of_range: str | None = None,
+        delay: int = 0,
+    ) -> None:
+        if not callable(read) or not callable(apply):
+            raise InputError("Rig: `read` and `apply` must be functions; pass them without calling them")
+        if isinstance(problem, Mapping):
+            self._problem = ProblemFile.from_table(Table(problem, "Rig"), Path())
+        else:
+            self._problem = ProblemFile.load(problem)
+        stated = self._problem.root.table("simulation").allow(*settings.KEYS)
+        given = {"safe_input": safe_input, "hold": hold, "on_out_of_range": on_out_of_range}
+        guard.GuardSettings.read(self._problem, stated)  # so that a fault in the file is blamed on the file
+        merged = {**stated.values, **{key: value for key, value in given.items() if value is not None}}
+        self._guard = guard.GuardSettings.read(self._problem, Table(merged, "Rig"))
+        self._delay = Table({"delay": delay}, "Rig").integer("delay", at_most=1)
+        self._read, self._apply = read, apply
+
+    def serve(
+        self,
+        endpoint: str | None = None,
+        *,
+        duration: float = math.inf,
+        lockstep: bool = False,
+        log: PathLike | None = None,
+        keys: PathLike | None = None,
+        insecure: bool = False,
+        wait: float = DEFAULT_WAIT,
+        timeout: float = DEFAULT_TIMEOUT,
+        realtime: RealTime | None = None,
+    ) -> PlantResult:
+        """Serve one controller until `duration` is over, it stops, or there is a fault, as the result says.
+
+        An exception from `read` or `apply`, and Ctrl-C, are passed on once the plant is on its safe input.
+        """
+        options = LinkOptions(
+            endpoint=endpoint,
+            keys=keys,
+            insecure=insecure,
+            wait=wait,
+            timeout=timeout,
+            realtime=realtime or RealTime(),
+        )
+        sensors = names(measured(self._problem.states))
+        hardware = _Callbacks(self._read, self._apply, sensors, list(self._guard.safe_input), self._delay)
+        schedule = Schedule(duration=duration, lockstep=lockstep)
+        result = serve(self._problem, hardware, self._guard, schedule, options, log=log)
+        pass_on(result.signal)
+        return result
+
+
+class _Callbacks(Hardware):
+    def __init__(
+        self,
+        read: Callable[[], ArrayLike],
+        apply: Callable[[Array], object],
+        sensors: tuple[str, ...],
+        initial: list[float],
+        delay: int,
+    ) -> None:
+        super().__init__()
+        self._read, self._apply, self._sensors, self.delay = read, apply, sensors, delay
+        self._acting = self._pending = initial
+        self._defers = False
+
+    def delay_by_one_sample(self) -> None:
+        self._defers = not self.delay
+
+    def read(self) -> tuple[list[float], list[float]]:
+        measurement, acted = self._measure(), self._acting
+        self._acting = self._pending
+        if self._defers:
+            self._apply(np.array(self._pending, dtype=float))
+        return measurement, acted
+
+    def apply(self, values: list[float], elapsed: float) -> None:
+        self._pending = values
+        if not self._defers:
+            self._apply(np.array(values, dtype=float))
+            if not self.delay:
+                self._acting = values
+
+    def make_safe(self, values: list[float]) -> None:
+        self._apply(np.array(values, dtype=float))
+
+    def _measure(self) -> list[float]:
+        found = self._read()
+        try:
+            values = np.asarray(found)
+            if values.dtype.kind in "fiu" and values.size == len(self._sensors):
+                measurement: list[float] = values.astype(float).ravel().tolist()
+                return measurement
+        except ValueError:
+            pass
+        raise InputError(
+            f"Rig: `read` gave {excerpt(found)}; it must give one number for each of "
+            f"{', '.join(self._sensors)}, with NaN for a failed reading"
+        )

@@ -1,0 +1,270 @@
+"""The plant's loop: it owns the clock and the watchdog, for the simulator and for real rigs alike."""
+
+import contextlib
+import math
+from dataclasses import asdict, dataclass
+from time import perf_counter
+from typing import Any
+
+from safedmd.protocol.errors import LoopFault
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.interrupts import Interrupted
+from safedmd.protocol.link import LinkOptions, Progress, check_seconds
+from safedmd.protocol.log_writer import LogWriter
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.realtime import wait_until
+from safedmd.protocol.run_log import NO_STATUS, Event
+from safedmd.protocol.signals import measured, names
+from safedmd.protocol.status import Status
+from safedmd.protocol.wire import MAX_COUNT, Greeting, Message
+from safedmd.sim.guard import Guard, GuardSettings
+from safedmd.sim.hardware import Hardware
+from safedmd.sim.plant_link import PlantLink, Stopped
+
+_LEAD_IN = 0.02  # seconds for the controller to take its core, between the welcome and the first sample
+_ATTENTIVE_UNTIL = 0.003  # before a sample, the loop stops listening and only waits
+_NAN = math.nan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """`period` is the wall-clock time between samples, where that is not to be the plant's dt."""
+
+    duration: float = math.inf
+    lockstep: bool = False
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        check_seconds("duration", self.duration)
+
+    def steps(self, dt: float) -> int:
+        return max(1, math.ceil(min(self.duration / dt - 1e-6, MAX_COUNT)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantResult:
+    """How a run went, as the plant saw it. docs/loop.md explains each field."""
+
+    steps: int
+    fault: str | None
+    signal: int | None
+    final_state: list[float]
+    final_input: list[float]
+    missed: int
+    longest_miss_run: int
+    overruns: int
+    clipped: int
+    late: int
+    malformed: int
+    foreign: int
+    realtime: dict[str, Any]
+    warnings: list[str]
+
+
+def serve(
+    problem: ProblemFile,
+    hardware: Hardware,
+    guard: GuardSettings,
+    schedule: Schedule,
+    options: LinkOptions,
+    *,
+    log: PathLike | None = None,
+    progress: Progress | None = None,
+) -> PlantResult:
+    """Serve one controller to the end. However that comes, the plant is left on its safe input."""
+    progress = progress or Progress()
+    states, inputs = names(measured(problem.states)), names(problem.inputs)
+    greeting = Greeting(problem.name, states, inputs, problem.dt, hardware.delay, lockstep=schedule.lockstep)
+    link = PlantLink(greeting, options, progress)
+    writer = None if log is None else LogWriter(log, progress.warn)
+    result = None
+    try:
+        with link:
+            result = _Loop(link, hardware, Guard(problem, guard), schedule, options, writer, progress).run()
+    finally:
+        if writer is not None:
+            writer.close(None if result is None else asdict(result))
+    return result
+
+
+class _Loop:
+    def __init__(
+        self,
+        link: PlantLink,
+        hardware: Hardware,
+        guard: Guard,
+        schedule: Schedule,
+        options: LinkOptions,
+        writer: LogWriter | None,
+        progress: Progress,
+    ) -> None:
+        self.link, self.hardware, self.guard, self.writer = link, hardware, guard, writer
+        self.options, self.progress, self.lockstep = options, progress, schedule.lockstep
+        self.dt = link.greeting.dt
+        self.period = schedule.period or self.dt
+        self.spin = min(options.realtime.spin, self.period / 4)
+        self.end = schedule.steps(self.dt)
+        self.number = self.steps = self.overruns = self.late = self.malformed = 0
+        self.events, self.status, self.level = int(Event.JOINED), NO_STATUS, _NAN
+        self.start = 0.0
+        self.measurement: list[float] = []
+        self.no_command = [_NAN] * len(guard.input)
+        progress.describe = self.describe
+
+    def run(self) -> PlantResult:
+        fault: str | None = "the plant's own code failed"
+        signal = None
+        try:
+            self._begin()
+            self._run_in_lockstep() if self.lockstep else self._run_on_clock()
+            fault = None
+        except Stopped as stop:
+            fault = stop.fault and f"the controller ended the loop: {stop.fault}"
+        except LoopFault as error:
+            fault, signal = str(error), error.number if isinstance(error, Interrupted) else None
+        finally:
+            with contextlib.ExitStack() as then:
+                then.callback(self.link.finish, fault, self.steps)
+                self.hardware.make_safe(list(self.guard.settings.safe_input))
+        return self._result(fault, signal)
+
+    def describe(self) -> str:
+        level = f"  V = {self.level:.3g}" if math.isfinite(self.level) else ""
+        return f"t = {self.number * self.dt:.2f} s{level}  missed {self.guard.missed}"
+
+    def _begin(self) -> None:
+        controller = self.link.admit()
+        if controller.delay:
+            self.hardware.delay_by_one_sample()
+        if self.writer is not None:
+            self.writer.begin("plant", self.link.greeting, controller, self.hardware.state_names)
+        self.start = perf_counter() + _LEAD_IN * (not self.lockstep)
+
+    def _run_in_lockstep(self) -> None:
+        while self.number < self.end:
+            now = perf_counter()
+            self._sample(now, _NAN, now + self.options.timeout)
+
+    def _run_on_clock(self) -> None:
+        slot = 0
+        while self.number < self.end:
+            due = self.start + slot * self.period
+            self._idle_until(due)
+            now = perf_counter()
+            # Slots that have gone by are given up, so that an overrun never causes a burst.
+            if skipped := int((now - due) / self.period):
+                slot += skipped
+                self._overrun(skipped)
+            slot += 1
+            if self.number < self.end:
+                self._sample(now, now - due, self.start + slot * self.period)
+        self._idle_until(self.start + slot * self.period)
+
+    def _idle_until(self, due: float) -> None:
+        self.link.command(None, due - self.spin - _ATTENTIVE_UNTIL)
+        wait_until(due, self.spin)
+
+    def _overrun(self, skipped: int) -> None:
+        self.overruns += skipped
+        self.events |= Event.OVERRUN
+        if not self.hardware.is_simulated:
+            self.number += skipped
+
+    def _sample(self, now: float, wake_up: float, deadline: float) -> None:
+        hardware, guard = self.hardware, self.guard
+        if self.link.interrupts.received:
+            self.link.interrupts.check()
+        measurement, applied = hardware.read()
+        self.measurement, held, state = measurement, guard.held, hardware.state
+        values, compute, round_trip, elapsed = None, None, _NAN, 0.0
+        self.status, self.level = NO_STATUS, _NAN
+        try:
+            if (outside := guard.out_of_range(measurement)) is not None:
+                self._leave_ranges(outside)
+            command, round_trip, elapsed = self._exchange(measurement, applied, now, deadline)
+            if command is not None:
+                _, _, _, values, self.status, level, compute = command
+                self.level = _NAN if level is None else level
+            self.events |= guard.take(values if elapsed < self.dt else None)
+            if guard.held:
+                guard.check_watchdog(self._why_missed())
+            hardware.apply(guard.input, 0.0 if guard.held else elapsed)
+        except Stopped as stop:
+            self.status = NO_STATUS if stop.status is None else stop.status
+            raise
+        finally:
+            if self.writer is not None:
+                self.writer.record(
+                    *(self.number, held, self.status, self._all_events(), now - self.start, self.level),
+                    *(wake_up, _NAN if compute is None else compute, round_trip),
+                    *measurement,
+                    *applied,
+                    *(values or self.no_command),
+                    *state,
+                )
+            self.events = 0
+            self.number += 1
+            self.steps += 1
+
+    def _exchange(
+        self, measurement: list[float], applied: list[float], now: float, deadline: float
+    ) -> tuple[Message | None, float, float]:
+        """(the answer, its round trip, the plant's time from the sample until it arrived)."""
+        link, transit = self.link, self.hardware.transit()
+        if transit is None:
+            self.events |= Event.SAMPLE_LOST
+            return None, _NAN, 0.0
+        sent = perf_counter()
+        link.send(self.number, measurement, applied, self.guard.held)
+        command = link.command(self.number, deadline)
+        arrived = perf_counter()
+        if command is None:
+            if self.lockstep:
+                self.events |= self.guard.take(None)
+                raise LoopFault(f"no command for {self.options.timeout:g} s: {self._why_missed()}")
+            return None, _NAN, 0.0
+        elapsed = transit
+        if not self.lockstep:
+            elapsed += (arrived - now) * self.dt / self.period if arrived <= deadline else self.dt
+        if self.dt <= elapsed < math.inf:
+            link.late += 1
+        return command, arrived - sent, elapsed
+
+    def _all_events(self) -> int:
+        link = self.link
+        if link.late == self.late and link.malformed == self.malformed:
+            return self.events
+        events = Event.LATE * (link.late > self.late) | Event.MALFORMED * (link.malformed > self.malformed)
+        self.late, self.malformed = link.late, link.malformed
+        return self.events | events
+
+    def _leave_ranges(self, what: str) -> None:
+        self.events |= Event.OUT_OF_RANGE
+        text = f"at t = {self.number * self.dt:g} s, {what}"
+        if self.guard.settings.stop_out_of_range:
+            raise LoopFault(text)
+        self.progress.warn(text, Event.OUT_OF_RANGE)
+
+    def _why_missed(self) -> str:
+        if Status.SINGULAR <= self.status <= max(Status):
+            return Status(self.status).meaning
+        return "the controller is gone, frozen or too slow, or its messages are lost or unusable"
+
+    def _result(self, fault: str | None, signal: int | None) -> PlantResult:
+        link, guard = self.link, self.guard
+        return PlantResult(
+            steps=self.steps,
+            fault=fault,
+            signal=signal,
+            final_state=list(self.hardware.state or self.measurement),
+            final_input=list(guard.settings.safe_input),
+            missed=guard.missed,
+            longest_miss_run=guard.longest_miss_run,
+            overruns=self.overruns,
+            clipped=guard.clipped,
+            late=link.late,
+            malformed=link.malformed,
+            foreign=link.foreign,
+            realtime=link.scheduling.granted,
+            warnings=self.progress.warnings,
+        )

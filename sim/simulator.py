@@ -1,0 +1,118 @@
+"""A plant's equations behind imperfect sensors, actuators and a network."""
+
+import math
+from collections import deque
+from random import Random
+
+from safedmd.protocol.errors import LoopFault
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.signals import measured, names
+from safedmd.sim.hardware import Hardware
+from safedmd.sim.integrator import Integrator
+from safedmd.sim.plant import Plant
+from safedmd.sim.settings import Simulation, in_samples
+
+
+class Simulator(Hardware):
+    """Sensors, network and disturbances each draw from a stream of their own, so one never shifts another."""
+
+    is_simulated = True
+
+    def __init__(self, problem: ProblemFile, settings: Simulation) -> None:
+        plant = Plant.from_problem(problem, settings.parameters)
+        self._settings, self._dt, self._discrete = settings, problem.dt, plant.discrete
+        self._integrator = Integrator(plant)
+        self._integrator.state[:] = settings.x0
+        super().__init__(names(problem.states), settings.x0)
+        self._input_names = names(problem.inputs)
+        self._sensors = [self.state_names.index(name) for name in names(measured(problem.states))]
+        self._sensor_random, self._network_random, self._disturbance_random = (
+            Random(f"{settings.seed} {stream}") for stream in ("sensors", "network", "disturbances")
+        )
+        self._exact_sensors = not any((*settings.noise, *settings.quantisation, settings.bad_readings))
+        self._exact_network = not any(
+            (settings.drop_samples, settings.drop_commands, *settings.message_delay)
+        )
+        self._saturates = any(math.isfinite(high) for _, high in settings.saturation)
+        self._lag = in_samples(settings.delay, problem.dt)
+        self.delay = int(self._lag >= 1)
+        self._number = 0
+        self._acting = self._saturate(list(settings.guard.safe_input))
+        self._push: list[float] = []
+        self._pending: deque[tuple[int, float, list[float]]] = deque()  # sample, fraction of it, input
+
+    def delay_by_one_sample(self) -> None:
+        self._lag = max(self._lag, 1.0)
+
+    def read(self) -> tuple[list[float], list[float]]:
+        state = self.state
+        if not math.isfinite(sum(state)):
+            raise LoopFault(
+                f"at t = {self._number * self._dt:g} s the simulated state is no longer finite: "
+                "it has diverged, or left the domain of the equations"
+            )
+        values = state if len(state) == len(self._sensors) else [state[index] for index in self._sensors]
+        return values if self._exact_sensors else self._sense(values), self._acting
+
+    def transit(self) -> float | None:
+        if self._exact_network:
+            return 0.0
+        random, settings = self._network_random, self._settings
+        sample, command, seconds = random.random(), random.random(), random.uniform(*settings.message_delay)
+        if sample < settings.drop_samples:
+            return None
+        return math.inf if command < settings.drop_commands else seconds
+
+    def apply(self, values: list[float], elapsed: float) -> None:
+        """Queue the input for when it acts, and move the plant on to the next sample."""
+        lag = self._lag if self._discrete or elapsed <= self._lag * self._dt else elapsed / self._dt
+        pending, done = self._pending, 0.0
+        pending.append(
+            (self._number + int(lag), lag % 1, self._saturate(values) if self._saturates else values)
+        )
+        kicks = self._disturb() if self._settings.disturbances else None
+        while pending and pending[0][0] == self._number:
+            _, fraction, following = pending.popleft()
+            if fraction > done:
+                self._advance(fraction - done)
+                done = fraction
+            self._acting = following
+        self._advance(1.0 - done)
+        if kicks:
+            self._integrator.state += kicks
+        self.state = self._integrator.state.tolist()
+        self._number += 1
+
+    def make_safe(self, values: list[float]) -> None:
+        self._pending.clear()
+        self._acting = self._saturate(values)
+
+    def _advance(self, fraction: float) -> None:
+        self._integrator.input[:] = self._acting
+        if self._push:
+            self._integrator.input += self._push
+        self._integrator.advance(fraction)
+
+    def _saturate(self, values: list[float]) -> list[float]:
+        limits = self._settings.saturation
+        return [min(max(value, low), high) for value, (low, high) in zip(values, limits, strict=True)]
+
+    def _sense(self, values: list[float]) -> list[float]:
+        random, settings = self._sensor_random, self._settings
+        readings = []
+        for value, noise, step in zip(values, settings.noise, settings.quantisation, strict=True):
+            reading = value + noise * random.gauss()
+            if step and math.isfinite(reading):
+                reading -= math.remainder(reading, step)
+            readings.append(math.nan if random.random() < settings.bad_readings else reading)
+        return readings
+
+    def _disturb(self) -> list[float]:
+        """Set this sample's push on the inputs, and give what it adds to the states."""
+        totals = dict.fromkeys(self.state_names + self._input_names, 0.0)
+        for disturbance in self._settings.disturbances:
+            if disturbance.first <= self._number < disturbance.end:
+                noise = disturbance.noise * self._disturbance_random.gauss()
+                totals[disturbance.signal] += disturbance.offset + noise
+        self._push = [totals[name] for name in self._input_names]
+        return [totals[name] for name in self.state_names]
