@@ -7,12 +7,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from safedmd.designer.logs.trace import check_size
+from safedmd.designer.logs.variables import Variables
 from safedmd.protocol.errors import InputError
 
 MAX_NESTING = 8
 MAX_MATRIX_COLUMNS = 256
-
-Variables = list[tuple[str, Any]]
 
 
 def load_npz(file: BinaryIO, source: str) -> Variables:
@@ -41,7 +40,7 @@ def load_npz(file: BinaryIO, source: str) -> Variables:
     return variables
 
 
-def load_mat(file: BinaryIO, source: str) -> Variables:
+def load_mat(file: Any, source: str) -> Variables:
     import scipy.io  # slow to import
 
     if file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created ")):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import excerpt
 
 _MISSING = re.compile(
-    r"|-+|\?|na|n/a|#n/a|<na>|nat|null|none|missing|#[\w/]+[!?]|-?nan\(\w*\)|-?1[.,]#\w+", re.I
+    r"|-+|\?|na|n/a|#n/a|<na>|nat|null|none|missing|#[\w/]+[!?]|[+-]?(?:nan(?:\(\w*\))?|inf|infinity|1[.,]#\w+)",
+    re.I,
 )
 _NUMBER = {
     mark: re.compile(
@@ -19,9 +20,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_WORDS = {"true": 1.0, "false": 0.0} | {
-    sign + word: math.nan for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")
-}
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _TIME_OF_DAY = re.compile(r"(?:.*[ T_])?(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([ap]m)?", re.I)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -39,7 +38,8 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(_tidy(cell)) for pattern in _NUMBER.values())
+    text = _tidy(cell)
+    return text.lower() in _TRUTHS or any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
 def is_date(cell: str) -> bool:
@@ -54,13 +54,19 @@ class NumberReader:
         self.mark = self.given = decimal
         self.usual = usual
 
-    def learn(self, cells: Sequence[str]) -> None:
-        if self.mark is None and re.search("[.,]", "".join(cells)):
-            for cell in cells:
-                fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_tidy(cell))]
-                if len(fitting) == 1:
-                    self.mark = fitting[0]
-                    return
+    def learn(self, columns: Iterable[Sequence[str]]) -> None:
+        if self.mark is not None:
+            return
+        marked = (_tidy(cell) for cells in columns for cell in cells if "." in cell or "," in cell)
+        fallback = None
+        for text in marked:
+            fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+            if len(fitting) == 1:
+                self.mark = fitting[0]
+                return
+            if fitting:
+                fallback = self.usual
+        self.mark = fallback  # once 1.234 has been read one way, later rows must not change it
 
     def read(self, cells: Sequence[str]) -> Array:
         """NaN where a value is missing. Python's `float` rounds correctly, so no digit is lost."""
@@ -78,18 +84,17 @@ class NumberReader:
         text, mark = _tidy(cell), self.mark or self.usual or "."
         other = "," if mark == "." else "."
         if match := _NUMBER[mark].fullmatch(text):
-            unsure = (
-                other in text and mark not in text if self.mark or self.usual else re.search("[.,]", text)
-            )
-            if unsure and not self.given:
+            # In 1.234 the point groups thousands only on the user's word; in 1.234,5 it can do nothing else.
+            unsure = other in text and mark not in text
+            if not self.given and (unsure or (mark in text and not (self.mark or self.usual))):
                 raise BadCell(
                     row, cell, 'may have a decimal or a thousands mark; say `decimal = ","` or `"."`'
                 )
             if match["grouped"]:
                 text = text.replace(match["grouped"], re.sub(r"\D", "", match["grouped"]), 1)
             return float(text.replace(",", "."))
-        if text.lower() in _WORDS or is_missing(text):
-            return _WORDS.get(text.lower(), math.nan)
+        if text.lower() in _TRUTHS or is_missing(text):
+            return _TRUTHS.get(text.lower(), math.nan)
         if _NUMBER[other].fullmatch(text):
             raise BadCell(
                 row, cell, f"does not have the file's decimal mark {mark!r}; use one mark throughout"
@@ -106,7 +111,7 @@ def read_dates(cells: Sequence[str]) -> Array:
     texts = [cell.strip().replace(",", ".") for cell in cells]
     dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
     for row in np.flatnonzero(dates.isna()).tolist():
-        if not _is_absent(texts[row]):
+        if not is_missing(texts[row]):
             raise BadCell(row, cells[row], "is not a date and time like 2024-01-31 12:00:00.250; mend it")
     return np.asarray((dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
 
@@ -114,7 +119,7 @@ def read_dates(cells: Sequence[str]) -> Array:
 def _time_of_day(row: int, cell: str) -> float:
     match = _TIME_OF_DAY.fullmatch(cell.strip()[:100])
     if match is None:
-        if _is_absent(cell):
+        if is_missing(cell):
             return math.nan
         raise BadCell(row, cell, "is not a time like 12:00:00.250; mend it")
     hours, minutes, seconds = int(match[1] or 0), int(match[2]), float(match[3].replace(",", "."))
@@ -123,10 +128,6 @@ def _time_of_day(row: int, cell: str) -> float:
     if match[4]:
         hours = hours % 12 + (12 if match[4].lower() == "pm" else 0)
     return 3600 * hours + 60 * minutes + seconds
-
-
-def _is_absent(cell: str) -> bool:
-    return is_missing(cell) or cell.strip().lower() == "nan"
 
 
 def _tidy(cell: str) -> str:

@@ -15,7 +15,7 @@ _WINDOW = 32  # steps over which a change of rate stands out from jitter
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The masks are over the steps between rows. `stride` is the rows to one dt, if that is a whole number."""
+    """The masks are over the steps between rows. `stride` is the rows to one dt, if that is whole."""
 
     period: float
     stride: int | None
@@ -33,13 +33,13 @@ def read_clock(steps: Array, dt: float, where: str) -> Clock:
             "log finer times, or say `time = false` and give the rows' `period`"
         )
     if np.count_nonzero(steps < 0) > 3 * len(forward):
-        raise InputError(f"{where} runs backwards; sort the rows from the oldest to the newest")
+        raise InputError(f"{where} runs backwards; sort the rows, oldest first, or say `time = false`")
     if not len(forward):
         return Clock(dt, 1, steps > 0, steps == 0)
     period = _period(forward)
-    gaps = steps > 1.5 * period
-    uneven = (steps >= 0) & (steps < 0.5 * period)
-    even = (steps > 0) & ~gaps & ~uneven
+    apart = ~_is_jitter(steps / period)
+    gaps, uneven = apart & (steps > period), apart & (steps >= 0) & (steps < period)
+    even = ~apart
     uneven[even] = _off_rate(steps[even])
     if np.count_nonzero(uneven) > _UNEVEN_SHARE * len(forward):
         return _variable_clock(steps, forward, dt, where)
@@ -53,6 +53,13 @@ def _period(steps: Array) -> float:
     middle = float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
     # Rounded times step by, say, 2 and 3 ms: the median is one of these, and the period between them.
     return float(steps[np.abs(steps - middle) <= 0.51 * middle].mean())
+
+
+def _is_jitter(steps: Array) -> Mask:
+    """For steps in periods. One that is somewhat long or short is jitter if its neighbours make up for it."""
+    padded = np.pad(steps, 1, constant_values=1.0)
+    made_up = np.abs(padded[:-2] + steps + padded[2:] - 3) < 0.5
+    return np.asarray(np.abs(steps - 1) <= np.where(made_up, 0.8, 0.5))
 
 
 def _off_rate(steps: Array) -> Mask:
@@ -85,7 +92,9 @@ def _stride(period: float, dt: float, tolerance: float, where: str) -> int | Non
 
 def _mend(period: float, dt: float) -> str:
     mend = f"set dt = {period:.4g}, or log faster"
+    if period == 1:
+        mend = f"if it only numbers the rows, say `time = false`; if not, {mend}"
     for unit in ("ms", "us", "ns"):
-        if 1e-3 < period * SECONDS[unit] / dt < 1 + _TOLERANCE:
-            return f'if it counts in {unit}, say `time_unit = "{unit}"`; otherwise {mend}'
+        if 0.01 < period * SECONDS[unit] / dt < 1 + _TOLERANCE:
+            return f'if it is in {unit}, say `time_unit = "{unit}"`; otherwise, {mend}'
     return mend

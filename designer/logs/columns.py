@@ -22,12 +22,13 @@ _TIME = re.compile(
     r"(?:t|tout|(?:sim|date|elapsed|wall|unix|sample)? ?time(?: ?stamps?|s)?|stamp|elapsed|clock|zeit|temps)"
     rf"(?:[ /](?:in )?(?:{'|'.join(_TIME_UNITS.values())}))?|(?:milli|micro|nano)?seconds|millis|micros"
 )
+_TIMELIKE = re.compile(r".*(?:time|stamp|clock|elapsed|tick|zeit|\bsec).*")
 _EPISODE = re.compile(r"(?:episode|run|trial|trajectory|experiment)(?: (?:id|index|no|number))?")
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Positions in a header. `guessed` marks a `time` that is merely the first column, and may be no time."""
+    """Positions in a header. A `guessed` time is a column that only its values can prove to be one."""
 
     signals: tuple[int, ...]
     time: int | None
@@ -59,10 +60,9 @@ def select(header: Sequence[str], options: LogOptions, source: str) -> Selection
     episode = None if isinstance(options.episode, bool) else take("the episode", options.episode, "episode")
     if options.episode is True:
         episode = look_for(_EPISODE)
-    if options.time is True:
-        time = look_for(_TIME)
-        if time is None and 0 not in taken and episode != 0:
-            return Selection(signals, 0, episode, guessed=True)
+    if options.time is True and (time := look_for(_TIME)) is None:
+        guess = look_for(_TIMELIKE) or (None if 0 in taken or episode == 0 else 0)
+        return Selection(signals, guess, episode, guessed=True)
     return Selection(signals, time, episode)
 
 
@@ -70,7 +70,13 @@ def matches(header: Sequence[str], column: Column) -> list[int]:
     """The positions that fit `column` best: exactly, then in any case and spacing, then without a unit."""
     if isinstance(column, int):
         return [column - 1] if column <= len(header) else []
-    for spelling, wanted in ((str.strip, column.strip()), (_fold, _fold(column)), (_bare, _fold(column))):
+    folded = fold(column)
+    for spelling, wanted in (
+        (str.strip, column.strip()),
+        (fold, folded),
+        (_unitless, folded),
+        (_bare, folded),
+    ):
         if found := [i for i, name in enumerate(header) if spelling(name) == wanted]:
             return found
     return []
@@ -83,7 +89,7 @@ def unit_of(name: str) -> str:
 
 def time_unit_of(name: str) -> str | None:
     """The unit that a time column's name states, as in `time (ms)` or `t_ms`."""
-    word = re.split("[ /]", _fold(unit_of(name) or name))[-1]
+    word = re.split("[ /]", fold(unit_of(name) or name))[-1]
     return next((unit for unit, words in _TIME_UNITS.items() if re.fullmatch(words, word)), None)
 
 
@@ -100,12 +106,13 @@ def _only_match(header: Sequence[str], column: Column, source: str, key: str) ->
         raise InputError(f"{source}: there is no column {column}, only {len(header)}; mend `{key}`")
     known = [name[:80] for name in header if name]
     mend = suggest(column, known) if known else "it has no columns at all"
-    raise InputError(f"{source}: no column is named {excerpt(column)}; {mend} (set it with `{key}`)")
+    raise InputError(f"{source}: no column is named {excerpt(column)}; {mend} (with `{key}`)")
 
 
 @lru_cache(maxsize=4096)
-def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+def fold(name: str) -> str:
+    """A leading apostrophe is how a CSV file keeps a spreadsheet from taking a name for a formula."""
+    return " ".join(unicodedata.normalize("NFKC", name).lstrip("'").casefold().replace("_", " ").split())
 
 
 def _split_unit(name: str) -> tuple[str, str]:
@@ -115,6 +122,10 @@ def _split_unit(name: str) -> tuple[str, str]:
     return match[1], unit
 
 
+def _unitless(name: str) -> str:
+    return fold(_split_unit(name)[0])
+
+
 def _bare(name: str) -> str:
     """A name without its unit, and without the structs that hold it, as `log.` in `log.theta`."""
-    return _fold(re.split(r"\.(?=[^\W\d])", _split_unit(name)[0])[-1])
+    return fold(re.split(r"\.(?=[^\W\d])", _split_unit(name)[0])[-1])

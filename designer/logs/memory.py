@@ -9,12 +9,12 @@ import numpy as np
 from safedmd.designer.logs.options import LogOptions
 from safedmd.designer.logs.recording import Recording, assemble
 from safedmd.designer.logs.trace import Trace
-from safedmd.designer.logs.variables import as_array, read_variables
+from safedmd.designer.logs.variables import Variables, as_array, read_variables
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.problem_file import ProblemFile
 from safedmd.protocol.tables import Table
 
-Variables = list[tuple[str, Any]]
+_TIMES = "time="  # the column that an array of times becomes
 
 
 class Logs:
@@ -64,13 +64,14 @@ class Logs:
                 raise InputError(f"{source}: give Logs(states, inputs), or a data frame with named columns")
             variables = _variables(states, state_names, f"{source}: states")
             if inputs is not None:
-                known = {name for name, _ in variables}  # two frames may share their index
                 given = _variables(inputs, input_names, f"{source}: inputs")
-                variables += [(name, values) for name, values in given if name not in known - {*input_names}]
+                known = dict(variables).keys() - input_names  # two frames may share their index
+                variables = [(name, values) for name, values in variables if name in known]
+                variables += [(name, values) for name, values in given if name not in known]
             timed = options
             if times is not None:
-                variables.append(("time=", times))
-                timed = replace(options, time="time=")
+                variables.append((_TIMES, times))
+                timed = replace(options, time=_TIMES)
             yield read_variables(variables, timed, source).trace(source, timed)
 
     def _episodes(self, width: int) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -115,8 +116,9 @@ def _variables(values: Any, names: Sequence[str], where: str) -> Variables:
         return list(zip(names, array.reshape(len(array), width).T, strict=True))
     transposed = array.ndim == 2 and array.shape[0] == width
     raise InputError(
-        f"{where} has the shape {array.shape}, but (T, {width}) is needed: a row for each sample, and a column "
-        f"for each of {', '.join(names)}" + ("; it looks transposed, so pass its .T" if transposed else "")
+        f"{where} has the shape {array.shape}, but (T, {width}) is needed: a row for each sample, "
+        f"and a column for each of {', '.join(names)}"
+        + ("; it looks transposed, so pass its .T" if transposed else "")
     )
 
 
@@ -125,11 +127,10 @@ def _frame_variables(frame: Any) -> Variables:
         variables = [(str(name), values) for name, values in frame.items()]
     else:
         variables = [(str(name), frame[name]) for name in frame.columns]
-    index = getattr(frame, "index", None)
-    levels = [index.get_level_values(i) for i in range(index.nlevels)] if hasattr(index, "nlevels") else []  # type: ignore[union-attr]
-    for level in levels:
-        is_time = level.dtype.kind in "mMf"
-        name = str(level.name or ("time" if is_time else ""))
-        if name and name not in dict(variables):
+    index: Any = getattr(frame, "index", None)
+    for level in (index.get_level_values(i) for i in range(getattr(index, "nlevels", 0))):
+        name = str(level.name or ("time" if level.dtype.kind in "mMf" else "index"))
+        tells_nothing = level.name is None and getattr(level, "step", None) == 1  # the default numbering
+        if name not in dict(variables) and not tells_nothing:
             variables.insert(0, (name, level))
     return variables

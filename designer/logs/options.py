@@ -22,6 +22,7 @@ class LogOptions:
 
     signals: Mapping[str, Column]
     measured_count: int
+    dt: float
     time: Column | bool
     episode: Column | bool
     time_unit: str | None
@@ -45,6 +46,7 @@ class LogOptions:
         return cls(
             signals={name: _column(columns, name) if name in columns else name for name in signals},
             measured_count=len(states),
+            dt=problem.dt,
             time=time,
             episode=_optional_column(table, "episode"),
             time_unit=table.text("time_unit", choices=tuple(SECONDS)) if "time_unit" in table else None,

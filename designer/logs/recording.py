@@ -72,7 +72,7 @@ class _Cutter:
         self.problem, self.options = problem, options
         self.startup = startup_samples(problem.states, problem.dt)
         self.counts = dict.fromkeys(_COUNTS, 0)
-        self.untimed = False
+        self.clocks: dict[str | None, None] = {}
         self.resampled: set[str] = set()
         self.units: dict[str, str] = {}
 
@@ -80,13 +80,14 @@ class _Cutter:
         self.counts["rows"] += len(trace.starts)
         check_size(self.counts["rows"] * len(self.options.signals), trace.source)
         self._check_units(trace)
-        times, where = self._times(trace)
+        self.clocks[trace.clock] = None
+        times, origin = trace.times, "`period`" if trace.clock is None else f"the time {excerpt(trace.clock)}"
         steps = np.where(trace.starts[1:], np.nan, np.diff(times))
         steps[np.isinf(steps)] = np.nan
-        clock = read_clock(steps, self.problem.dt, where)
+        clock = read_clock(steps, self.problem.dt, f"{trace.source}: {origin}")
         if clock.stride != 1:
             self.resampled.add(f"{clock.period:.3g}")
-        edges = np.flatnonzero(np.diff(self._links(trace, times, steps, clock), prepend=False, append=False))
+        edges = np.flatnonzero(np.diff(self._links(trace, steps, clock), prepend=False, append=False))
         for first, last in edges.reshape(-1, 2).tolist():
             measurements, inputs = trace.measurements[first : last + 1], trace.inputs[first:last]
             if clock.stride is None:
@@ -97,9 +98,11 @@ class _Cutter:
                 yield from self._episode(*decimate(measurements, inputs, clock.stride))
 
     def notes(self) -> Iterator[str]:
-        if self.untimed:
+        if self.options.time is True and (found := [name for name in self.clocks if name is not None]):
+            yield f"Took the times from the column {excerpt(found[0])}."
+        if None in self.clocks:
             period = self.options.period or self.problem.dt
-            yield f"Rows without times were taken to be {period:g} s apart, with none missing."
+            yield f"Rows without times were taken to be {period:g} s apart."
         if self.resampled:
             periods = ", ".join(sorted(self.resampled, key=float)[:5])
             yield f"Rows {periods} s apart were resampled to dt = {self.problem.dt:g} s."
@@ -107,20 +110,13 @@ class _Cutter:
             stated = ", ".join(f"{name} in {excerpt(unit, 20)}" for name, unit in self.units.items())
             yield f"The logs have {stated}; nothing was converted."
 
-    def _times(self, trace: Trace) -> tuple[Array, str]:
-        if trace.times is not None:
-            return trace.times, f"{trace.source}: {trace.clock}"
-        self.untimed = True
-        period = self.options.period or self.problem.dt
-        return period * np.arange(len(trace.starts), dtype=float), f"{trace.source}: `period`"
-
-    def _links(self, trace: Trace, times: Array, steps: Array, clock: Clock) -> Mask:
+    def _links(self, trace: Trace, steps: Array, clock: Clock) -> Mask:
         """Whether each row and the next are a sample and its successor."""
         opens = np.concatenate([[True], trace.starts[1:] | (steps < 0)])
         elapsed = np.concatenate([[0.0], np.cumsum(np.where(steps > 0, steps, 0.0))])
         elapsed -= np.maximum.accumulate(np.where(opens, elapsed, 0.0))
         kept = elapsed >= self.options.skip - clock.period / 2
-        sensed = np.isfinite(trace.measurements).all(axis=1) & np.isfinite(times)
+        sensed = np.isfinite(trace.measurements).all(axis=1) & np.isfinite(trace.times)
         driven = np.isfinite(trace.inputs).all(axis=1)
         driven |= np.append(opens[1:], True)  # an episode's last input acts on nothing, and may be left out
         for name, mask in (

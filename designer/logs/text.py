@@ -1,5 +1,6 @@
 """Reading CSV, TSV and their kin, a block of rows at a time."""
 
+import contextlib
 import csv
 import io
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from safedmd.designer.logs.cells import BadCell, NumberReader, is_date, is_missing, is_number, read_dates
 from safedmd.designer.logs.columns import Selection, select
-from safedmd.designer.logs.layout import HEAD_BYTES, SPACES, Layout, find_layout
+from safedmd.designer.logs.layout import COMMENT_SIGNS, HEAD_BYTES, SPACES, Layout, find_layout
 from safedmd.designer.logs.options import LogOptions
 from safedmd.designer.logs.trace import Sheet, check_size
 from safedmd.protocol.arrays import Array, Indices
@@ -29,6 +30,7 @@ def read_text_log(file: BinaryIO, source: str, options: LogOptions, advance: Cal
     with io.TextIOWrapper(file, layout.encoding, "backslashreplace") as text:
         for rows, lines in _blocks(text, layout, source):
             reader.add(rows, lines)
+            check_size(reader.count * len(options.signals), source)
             advance(file.tell())
     return reader.sheet()
 
@@ -71,10 +73,15 @@ class _SheetReader:
 
     def add(self, rows: list[Row], lines: Sequence[int]) -> None:
         """Most blocks are nothing but numbers; only the others are gone through row by row."""
-        if set(map(len, rows)) != {len(self.header)} or not self._add_if_plain(rows):
-            rows, lines = self._data_rows(rows, lines)
-            if rows:
-                self._append(rows, *self._convert(rows, lines))
+        if self._is_regular(rows):
+            with contextlib.suppress(InputError):  # a remark, perhaps
+                signals, times = self._convert(rows, lines)
+                if not np.isnan(signals).all(axis=1).any():
+                    self._append(rows, signals, times)
+                    return
+        rows, lines = self._data_rows(rows, lines)
+        if rows:
+            self._append(rows, *self._convert(rows, lines))
 
     def sheet(self) -> Sheet:
         times = np.concatenate(self.times) if self.times else None
@@ -84,15 +91,12 @@ class _SheetReader:
             self.header, self.selection, signals, times, bool(self.dated), labels, self.interruptions
         )
 
-    def _add_if_plain(self, rows: list[Row]) -> bool:
-        try:
-            signals, times = self._convert(rows, range(len(rows)))
-        except InputError:
+    def _is_regular(self, rows: list[Row]) -> bool:
+        width, lengths = len(self.header), set(map(len, rows))
+        if lengths != {width} and (lengths != {width + 1} or any(row[-1] for row in rows)):
             return False
-        if np.isnan(signals).all(axis=1).any() or "#" in "".join([row[0] for row in rows]):
-            return False
-        self._append(rows, signals, times)
-        return True
+        firsts = "".join([row[0] for row in rows])
+        return not any(sign in firsts for sign in COMMENT_SIGNS)
 
     def _data_rows(self, rows: list[Row], lines: Sequence[int]) -> tuple[list[Row], list[int]]:
         width = len(self.header)
@@ -117,10 +121,11 @@ class _SheetReader:
     def _is_remark(self, row: Row) -> bool:
         """A comment, a footer, a row of bare delimiters, or the header again where logs were joined."""
         first = row[0].strip().lstrip("\ufeff")
-        if first.startswith(("#", "%", "//")) and not is_missing(first):
+        is_label = self.selection.episode == 0 and len(row) == len(self.header)  # as in "#1"
+        if first.startswith(COMMENT_SIGNS) and not is_missing(first) and not is_label:
             return True
         if len(row) < len(self.header):
-            return not is_number(first) and not is_date(first)
+            return not (is_number(first) or is_date(first))
         cells = [row[position].strip().lstrip("\ufeff") for position in self.selection.signals]
         if any(cells):
             names = (self.header[position] for position in self.selection.signals)
@@ -140,8 +145,7 @@ class _SheetReader:
         time = self.selection.time
         positions = self.selection.signals + (() if time is None else (time,))
         columns = {position: [row[position] for row in rows] for position in positions}
-        for position in self.selection.signals if self.selection.guessed else positions:
-            self.numbers.learn(columns[position])
+        self.numbers.learn(columns.values())
         signals = np.column_stack([read(position, self.numbers.read) for position in self.selection.signals])
         return signals, None if time is None else read(time, self._read_times)
 
@@ -157,7 +161,6 @@ class _SheetReader:
 
     def _append(self, rows: list[Row], signals: Array, times: Array | None) -> None:
         self.count += len(rows)
-        check_size(self.count * signals.shape[1], self.source)
         self.signals.append(signals)
         if times is not None:
             self.times.append(times)

@@ -1,7 +1,7 @@
 """One file or one set of arrays, as it was logged: not yet split, checked against dt or resampled."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,16 +17,16 @@ MAX_VALUES = 200_000_000  # rows times signals, over all logs: 1.6 GB as floats
 class Trace:
     """Each array has T rows. `times` are in seconds, and `starts` marks the rows that open an episode.
 
-    `clock` names the origin of the times, for messages.
+    `clock` names the column of the times; without one they are only what the rows are taken to be.
     """
 
     source: str
     measurements: Array
     inputs: Array
     starts: Mask
-    times: Array | None
-    clock: str
-    units: Mapping[str, str] = field(default_factory=dict)
+    times: Array
+    clock: str | None
+    units: Mapping[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +51,17 @@ class Sheet:
             if len(values) > 1 and not np.isfinite(values).any():
                 raise InputError(f"{source}: {name} has no number in any row; check its column")
         order = self._order()
-        times, clock = self._seconds(source, options)
+        times, clock = self._seconds(order, source, options)
         starts = np.zeros(len(self.signals), dtype=bool)
         starts[0] = True
         if self.labels is not None:
             starts[1:] = np.diff(self.labels[order]) != 0
-        if times is None:  # only a clock could show that no sample is missing there
+        if clock is None:  # only a clock could show that no sample is missing there
             starts[[row for row in self.interruptions if row < len(starts)]] = True
         measurements, inputs = np.hsplit(self.signals[order], [options.measured_count])
         units = [unit_of(self.header[position]) for position in self.selection.signals]
         stated = {name: unit for name, unit in zip(options.signals, units, strict=True) if unit}
-        return Trace(
-            source, measurements, inputs, starts, None if times is None else times[order], clock, stated
-        )
+        return Trace(source, measurements, inputs, starts, times, clock, stated)
 
     def _order(self) -> Indices | slice:
         """Episodes that take turns row by row, as parallel simulations write them, are put apart."""
@@ -71,24 +69,31 @@ class Sheet:
             return slice(None)
         return np.argsort(self.labels, kind="stable")
 
-    def _seconds(self, source: str, options: LogOptions) -> tuple[Array | None, str]:
+    def _seconds(self, order: Indices | slice, source: str, options: LogOptions) -> tuple[Array, str | None]:
+        period = options.period or options.dt
+        unmarked = period * np.arange(len(self.signals), dtype=float)
         if self.times is None or self.selection.time is None:
-            return None, ""
-        name = self.header[self.selection.time]
+            return unmarked, None
+        name, times = self.header[self.selection.time], self.times[order]
+        unit = SECONDS["s" if self.dated else options.time_unit or time_unit_of(name) or "s"]
         if self.selection.guessed and not self.dated:
-            if _is_clock(self.times):
-                raise InputError(
-                    f"{source}: the first column, {excerpt(name)}, rises like a time; "
-                    f"say `time = {excerpt(name or 1)}` if it is one, or else `time = false`"
-                )
-            return None, ""
+            step = _steady_step(times)
+            if step is None:
+                return unmarked, None
+            if abs(step * unit / period - 1) < 0.1:
+                return times * unit, name
+            if step == 1 and unit == 1:  # it numbers the rows, and so shows where some are missing
+                return times * period, None
+            raise InputError(
+                f"{source}: the column {excerpt(name)} rises like a time, by {step:.4g} a row; "
+                f"say `time = {excerpt(name or 1)}` if it is one, or else `time = false`"
+            )
         if options.period is not None:
             raise InputError(
                 f"{source}: `period` is given, but {excerpt(name)} is a time column; "
                 "remove `period`, or say `time = false`"
             )
-        unit = "s" if self.dated else options.time_unit or time_unit_of(name) or "s"
-        return self.times * SECONDS[unit], f"the column {excerpt(name)}"
+        return times * unit, name
 
 
 def check_size(values: int, source: str) -> None:
@@ -96,10 +101,8 @@ def check_size(values: int, source: str) -> None:
         raise InputError(f"{source}: more than the limit of {MAX_VALUES:,} values; use fewer or shorter logs")
 
 
-def _is_clock(values: Array) -> bool:
-    """Whether nearly every step is alike and upward, in a column that does not just number the rows."""
+def _steady_step(values: Array) -> float | None:
+    """The step by which nearly every row rises, if there is one."""
     steps = np.diff(values[np.isfinite(values)])
-    if len(steps) < 2:
-        return False
-    typical = float(np.median(steps))
-    return typical > 0 and typical != 1 and bool(np.mean(np.abs(steps - typical) < typical / 2) > 0.8)
+    step = float(np.median(steps)) if len(steps) > 1 else 0.0
+    return step if step > 0 and np.mean(np.abs(steps - step) < step / 2) > 0.7 else None

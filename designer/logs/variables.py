@@ -1,21 +1,23 @@
 """Named arrays as a table: the variables of a binary file, or the columns of a data frame."""
 
 import datetime
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from safedmd.designer.logs.cells import BadCell, is_date, read_dates
-from safedmd.designer.logs.columns import select
+from safedmd.designer.logs.columns import fold, select
 from safedmd.designer.logs.options import LogOptions
 from safedmd.designer.logs.trace import Sheet
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.errors import InputError, excerpt
 
+Variables = list[tuple[str, Any]]
 
-def read_variables(variables: Sequence[tuple[str, Any]], options: LogOptions, source: str) -> Sheet:
+
+def read_variables(variables: Variables, options: LogOptions, source: str) -> Sheet:
     header = [name for name, _ in variables]
     selection = select(header, options, source)
 
@@ -41,6 +43,9 @@ def read_variables(variables: Sequence[tuple[str, Any]], options: LogOptions, so
         except InputError:
             if not selection.guessed:
                 raise
+    if options.time is True and selection.guessed and (stated := _stated_period(variables)):
+        times, dated = np.arange(rows, dtype=np.float64) * stated[1], False
+        selection = replace(selection, time=stated[0], guessed=False)
     labels = None
     # A variable `run = 3` describes the whole file.
     if selection.episode is not None and np.size(variables[selection.episode][1]) != 1:
@@ -52,7 +57,9 @@ def as_array(values: Any, where: str) -> NDArray[Any]:
     """Masked values, and a data frame's missing ones, become NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-            return np.asarray(values.astype(float).filled(np.nan))
+            return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+            return np.asarray(values, dtype="datetime64[ns]")
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "isna"):
             return np.where(np.asarray(values.isna()), np.array(np.nan, dtype=object), array)
@@ -82,6 +89,16 @@ def as_times(values: NDArray[Any], where: str) -> tuple[Array, bool]:
         except BadCell as error:
             raise InputError(f"{where}, row {error.row}: {error}") from None
     return as_numbers(values, where), False
+
+
+def _stated_period(variables: Variables) -> tuple[int, float] | None:
+    """The position and the value of a single number such as `dt` or `Ts`, saved in place of times."""
+    for position, (name, value) in enumerate(variables):
+        if fold(name) in ("dt", "ts", "sample time") and np.size(value) == 1:
+            number = np.asarray(value).item()
+            if isinstance(number, int | float) and 0 < number < np.inf:
+                return position, float(number)
+    return None
 
 
 def _vector(values: Any, where: str) -> NDArray[Any]:
