@@ -2,16 +2,14 @@
 
 import contextlib
 import json
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import IO, Any
 
-import zmq
-
+from safedmd.protocol.endpoints import private_endpoint
 from safedmd.protocol.errors import InputError, LoopFault
 from safedmd.protocol.files import PathLike
 
@@ -24,7 +22,7 @@ def run_pair(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The JSON results of (`sim`, `run`), also after a fault. If either gives none, its error is raised."""
     with (
-        _private_endpoint() as endpoint,
+        private_endpoint() as endpoint,
         _Child("sim", problem, "--bind", endpoint, *sim_flags) as plant,
         _Child("run", controller, "--connect", endpoint, *run_flags) as runner,
     ):
@@ -84,15 +82,3 @@ class _Child:
 def _read(file: IO[bytes]) -> str:
     file.seek(0)
     return file.read().decode(errors="replace")
-
-
-@contextlib.contextmanager
-def _private_endpoint() -> Iterator[str]:
-    with tempfile.TemporaryDirectory(prefix="safedmd-") as folder:
-        path = f"{folder}/plant"
-        if zmq.has("ipc") and sys.platform != "win32" and len(path.encode()) <= zmq.IPC_PATH_MAX_LEN:
-            yield f"ipc://{path}"
-            return
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    yield f"tcp://127.0.0.1:{port}"

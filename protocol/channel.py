@@ -2,16 +2,19 @@
 
 import contextlib
 import errno
+import math
 import os
 import secrets
 import select
 import time
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 import zmq
 import zmq.backend
 
+from safedmd.protocol.alarm import Alarm
 from safedmd.protocol.endpoints import Endpoint, listening
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.keys import Keys
@@ -22,6 +25,7 @@ _HAS_MORE, _TIMEOUT = int(zmq.RCVMORE), int(zmq.RCVTIMEO)
 _poll = zmq.backend.zmq_poll
 
 LONGEST_WAIT = 0.1  # seconds between two looks at whether the process was asked to end
+_LONGEST_MS = int(1000 * LONGEST_WAIT)
 _MAX_FRAME_BYTES = 2 << 20  # a larger frame costs its sender the connection
 _MAX_QUEUED = 128
 _LINGER_MS = 500
@@ -43,11 +47,15 @@ class Channel:
         self.socket.ipv6 = endpoint.address.startswith("tcp://[")
         self._descriptors = [int(self.socket.fd)]
         self._items: Any = [(self.socket, _READABLE)]
-        self._timeout_ms = -1
+        self._timeout_ms, self._alarm_time = -1, math.nan
+        self._alarm: Alarm | None = None
+        if kind == zmq.ROUTER:
+            with contextlib.suppress(OSError):
+                self._alarm = self._cleanup.enter_context(contextlib.closing(Alarm()))
+                self._items_and_alarm: Any = [*self._items, (self._alarm.descriptor, _READABLE)]
         # The compiled methods, without pyzmq's Python layer on top.
         self.send = zmq.backend.Socket.send.__get__(self.socket)
-        self.read = zmq.backend.Socket.recv.__get__(self.socket)
-        self._get, self._set = self.socket.get, self.socket.set
+        self.read: Callable[[], bytes] = zmq.backend.Socket.recv.__get__(self.socket)
 
     def bind(self, keys: Keys | None) -> None:
         if keys:
@@ -79,30 +87,41 @@ class Channel:
                 f"{self._endpoint}: cannot connect ({reason}); name the plant's address"
             ) from None
 
-    def receive(self, seconds: float) -> bytes | None:
-        """The next frame, or None after `seconds`. It may give up sooner, and does after `LONGEST_WAIT`."""
+    def receive(self, deadline: float = math.inf) -> bytes | None:
+        """The next frame, or None at the deadline. It may give up sooner, and does after `LONGEST_WAIT`."""
+        if deadline == self._alarm_time:
+            ready = _poll(self._items_and_alarm, _LONGEST_MS)
+            return self.read() if ready and ready[0][0] is self.socket else None
+        seconds = deadline - perf_counter()
         if seconds < 0.002:
-            return self._receive_soon(perf_counter() + seconds)
-        timeout_ms = int(1000 * (seconds if seconds < LONGEST_WAIT else LONGEST_WAIT)) - 1
+            return self._receive_soon(deadline)
+        timeout_ms = _LONGEST_MS if seconds > LONGEST_WAIT else int(1000 * seconds) - 1
         if timeout_ms != self._timeout_ms:
-            self._set(_TIMEOUT, timeout_ms)
+            self.socket.set(_TIMEOUT, timeout_ms)
             self._timeout_ms = timeout_ms
         try:
-            frame: bytes = self.read()
+            return self.read()
         except zmq.Again:
             return None
-        return frame
+
+    def expect(self, deadline: float) -> None:
+        """Make a later `receive` with this deadline quicker, where the system allows it."""
+        if self._alarm is not None and self._alarm.set(deadline):
+            self._alarm_time = deadline
 
     def is_readable(self) -> bool:
         return bool(_poll(self._items, 0))
 
     def discard_rest(self) -> bool:
         """Drop the further frames of the message being read, and say whether it had any."""
-        if not self._get(_HAS_MORE):
-            return False
-        while self._get(_HAS_MORE):
+        count = 0
+        while self.has_more():
             self.read()
-        return True
+            count += 1
+        return count > 0
+
+    def has_more(self) -> bool:
+        return bool(self.socket.get(_HAS_MORE))
 
     def flush_on_close(self) -> None:
         """Give what was sent a moment to get out."""
@@ -123,8 +142,7 @@ class Channel:
                 select.select(self._descriptors, (), (), seconds)
             except ValueError:  # a descriptor too high for select
                 time.sleep(min(seconds, 2e-5))
-        frame: bytes = self.read()
-        return frame
+        return self.read()
 
     def _admit_only(self, keys: Keys) -> None:
         """CURVE alone would let in any client that knows the plant's public key."""

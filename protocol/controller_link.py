@@ -11,11 +11,12 @@ from zmq.utils.monitor import parse_monitor_message
 
 from safedmd.protocol import wire
 from safedmd.protocol.channel import LONGEST_WAIT, NOW
+from safedmd.protocol.decoder import Decoder
 from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, LoopFault
 from safedmd.protocol.keys import Keys
 from safedmd.protocol.link import LinkOptions, Progress, opened
-from safedmd.protocol.wire import COMMAND, VERSION, Greeting, Message, decode, is_sample
+from safedmd.protocol.wire import COMMAND, VERSION, Greeting, Message, decode
 
 _HELLO_EVERY = 1.0
 _MAX_BACKLOG = 4096  # messages read in one go, so that a flood cannot keep a sample from its answer
@@ -42,10 +43,11 @@ class ControllerLink:
         self._greeting, self._options, self._progress = greeting, options, progress
         self._endpoint = Endpoint.parse(options.endpoint)
         self._keys = None if options.keys is None else Keys.load(options.keys, "controller")
-        self._states, self._inputs = len(greeting.states), len(greeting.inputs)
+        self._decode_sample = Decoder(len(greeting.states), len(greeting.inputs)).sample
         self._timeout = options.timeout + greeting.dt
         self._pack = msgpack.Packer().pack
-        self._joined, self._newest = False, -1
+        self._joined, self._lockstep, self._newest = False, False, -1
+        self._dt, self._slack, self._beat = greeting.dt, greeting.dt / 4, 0.0
         self._done: Message | None = None
         self.overtaken: list[Message] = []
         self.arrival = 0.0
@@ -79,33 +81,40 @@ class ControllerLink:
             monitor.close(0)
             self._progress.waiting_for = None
         self._joined, self._newest, self._done = True, -1, None
+        self._lockstep = plant.lockstep
         if reason := wire.disagreement(plant, self._greeting):
             raise self._mismatch(reason)
         shared_cpu = plant.cpu if self._endpoint.local else None
-        self.scheduling.take_core(self._channel.threads, lockstep=plant.lockstep, shared_cpu=shared_cpu)
+        self.scheduling.take_core(
+            self._channel.threads, lockstep=plant.lockstep, shared_cpu=shared_cpu, is_controller=True
+        )
         if plant.delay > self._greeting.delay and self._greeting.decay is not None:
             self._progress.warn("the plant has a delay of a sample or more that the design does not count on")
         return plant
 
     def receive(self) -> Message | None:
         """The newest sample, as [version, kind, number, measurement, applied, held]; None at a good end."""
-        channel, sample, deadline = self._channel, None, None
+        deadline = None
         if self.overtaken:
             self.overtaken.clear()
-        while sample is None:
-            if self._done is not None:
-                self._finish()
-                break
+        while self._done is None:
             if self._interrupts.received:
                 self._interrupts.check()
-            if (frame := channel.receive(LONGEST_WAIT)) is not None:
-                self.arrival = perf_counter()
+            if (frame := self._channel.receive()) is not None:
+                self.arrival = arrival = perf_counter()
                 sample = self._take(frame)
-                if channel.is_readable():
+                # Nothing can wait behind a sample in lockstep, or behind one that comes on the beat.
+                if self._lockstep or (sample and -self._slack < arrival - self._beat < self._slack):
+                    self._beat += self._dt
+                else:
                     sample = self._catch_up(sample)
-            if sample is None and self._done is None:
+                    self._beat = self.arrival + self._dt
+                if sample is not None:
+                    return sample
+            if self._done is None:
                 deadline = self._check_silence(deadline)
-        return sample
+        self._finish()
+        return None
 
     def send(
         self, number: int, values: Sequence[float] | None, status: int = 0, level: float | None = None
@@ -122,17 +131,22 @@ class ControllerLink:
             pass
 
     def _take(self, frame: bytes) -> Message | None:
-        message = None if self._channel.discard_rest() else decode(frame)
-        if message is not None and is_sample(message, self._states, self._inputs):
-            if message[2] > self._newest:
-                self._newest = message[2]
-                return message
+        sample = self._decode_sample(frame)
+        if sample is None:
+            self._take_other(decode(frame))
+        elif sample[2] > self._newest:
+            self._newest = sample[2]
+            return sample
+        else:
             self.late += 1
-        elif wire.fields(message, wire.DONE) is not None:
+        return None
+
+    def _take_other(self, message: Message | None) -> None:
+        self._channel.discard_rest()
+        if wire.fields(message, wire.DONE) is not None:
             self._done = message
         elif wire.fields(message, wire.WELCOME) is None:  # a plant may answer each hello
             self.malformed += 1
-        return None
 
     def _catch_up(self, sample: Message | None) -> Message | None:
         for _ in range(_MAX_BACKLOG):
@@ -165,7 +179,7 @@ class ControllerLink:
             if now >= next_hello:
                 self._send(wire.encode(wire.HELLO, **self._greeting.as_map()))
                 next_hello = now + _HELLO_EVERY
-            frame = self._channel.receive(LONGEST_WAIT)
+            frame = self._channel.receive()
             if frame is not None and (plant := self._read_answer(frame)):
                 return plant
             while monitor.poll(0):

@@ -43,6 +43,23 @@ class Endpoint:
         return self.address
 
 
+@contextlib.contextmanager
+def private_endpoint() -> Iterator[str]:
+    """A fresh local endpoint, for processes that this one starts."""
+    with tempfile.TemporaryDirectory(prefix="safedmd-") as folder:
+        path = f"{folder}/plant"
+        if _has_ipc() and len(os.fsencode(path)) <= zmq.IPC_PATH_MAX_LEN:
+            yield f"ipc://{path}"
+            return
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    yield f"tcp://127.0.0.1:{port}"
+
+
+def _has_ipc() -> bool:
+    return zmq.has("ipc") and sys.platform != "win32"
+
+
 def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
@@ -51,7 +68,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def _ipc_endpoint(text: str | None) -> Endpoint:
-    if not zmq.has("ipc") or sys.platform == "win32":
+    if not _has_ipc():
         raise InputError("this system has no ipc endpoints; give one such as tcp://127.0.0.1:5599")
     path = str(_private_folder() / "plant") if text is None else text.removeprefix("ipc://")
     if not path or path[0] == "*" or not path.isprintable():

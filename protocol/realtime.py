@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import errno
 import gc
 import os
 import sys
@@ -16,6 +17,7 @@ from safedmd.protocol.tables import Table
 DEFAULT_PRIORITY = 40  # below the kernel's interrupt threads, which run at 50
 DEFAULT_SPIN = 1e-4
 _LOCK_ALL = 1 | 2 | 4  # MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT
+_UNSUPPORTED = "this system does not offer it"
 _SWITCH_INTERVAL = 2e-4  # how long another Python thread may keep the loop waiting
 
 
@@ -67,25 +69,30 @@ class Scheduling:
     def __exit__(self, *_: object) -> None:
         self._undo.close()
 
-    def take_core(self, helpers: Iterable[int], *, lockstep: bool, shared_cpu: int | None) -> None:
-        """The quick part. `shared_cpu` is what "auto" stands for."""
+    def take_core(
+        self, helpers: Iterable[int], *, lockstep: bool, shared_cpu: int | None, is_controller: bool = False
+    ) -> None:
+        """The quick part. `helpers` are ZeroMQ's threads, and `shared_cpu` is what "auto" stands for."""
         threads, cpu, priority = [0, *helpers], self._request.cpu, self._request.priority
         core = shared_cpu if cpu == "auto" else cpu
         if core is not None and self._ask(f"core {core}", cpu != "auto", lambda: self._pin(threads, core)):
             self.granted["cpu"] = core
-        level = priority
-        if level == "auto":
-            # Two ends in lockstep never sleep, so they would starve everything else on their core.
-            level = 0 if lockstep or self.granted["cpu"] is None else DEFAULT_PRIORITY
-        if level and self._ask("real-time priority", priority != "auto", lambda: self._raise(threads, level)):
-            self.granted["priority"] = level
+        if priority != "auto":
+            levels = dict.fromkeys(threads, priority)
+        elif lockstep or self.granted["cpu"] is None:
+            return  # two ends in lockstep never sleep, so they would starve all else on their core
+        else:
+            # A controller that spins must not keep the watchdog from running, nor its answer from leaving.
+            levels = dict.fromkeys(threads, DEFAULT_PRIORITY) | {0: DEFAULT_PRIORITY - is_controller}
+        if levels[0] and self._ask("real-time priority", priority != "auto", lambda: self._raise(levels)):
+            self.granted["priority"] = levels[0]
 
     def _ask(self, what: str, explicit: bool, request: Callable[[], None]) -> bool:
         try:
             request()
         except (OSError, AttributeError) as error:
             if explicit:
-                reason = error.strerror if isinstance(error, OSError) else "this system does not offer it"
+                reason = error.strerror if isinstance(error, OSError) else _UNSUPPORTED
                 self._warn(f"{what} was refused ({reason}); going on without it")
             return False
         return True
@@ -95,24 +102,23 @@ class Scheduling:
             self._undo.callback(_if_possible, os.sched_setaffinity, thread, os.sched_getaffinity(thread))
             os.sched_setaffinity(thread, {core})
 
-    def _raise(self, threads: list[int], level: int) -> None:
-        for thread in threads:
+    def _raise(self, levels: dict[int, int]) -> None:
+        for thread, level in levels.items():
             before = os.sched_getscheduler(thread), os.sched_getparam(thread)
             self._undo.callback(_if_possible, os.sched_setscheduler, thread, *before)
             os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(level))
 
     def _lock_memory(self) -> None:
-        libc = _libc()
-        if libc.mlockall(_LOCK_ALL):
+        if libc().mlockall(_LOCK_ALL):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-        self._undo.callback(libc.munlockall)
+        self._undo.callback(libc().munlockall)
 
 
 def current_cpu() -> int | None:
     """The core that the system chose for this thread, which is likely the least busy one."""
     try:
-        cpu = int(_libc().sched_getcpu())
-    except AttributeError:
+        cpu = int(libc().sched_getcpu())
+    except OSError:
         return None
     return cpu if cpu >= 0 else None
 
@@ -126,9 +132,9 @@ def wait_until(deadline: float, spin: float) -> None:
         pass
 
 
-def _libc() -> ctypes.CDLL:
+def libc() -> ctypes.CDLL:
     if sys.platform != "linux":
-        raise AttributeError("not Linux")
+        raise OSError(errno.ENOSYS, _UNSUPPORTED)
     return ctypes.CDLL(None, use_errno=True)
 
 

@@ -1,7 +1,6 @@
 """The messages between a plant and its controller, as docs/protocol.md specifies them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -101,38 +100,6 @@ def decode(frame: bytes) -> Message | None:
     return None
 
 
-def is_sample(message: Message, states: int, inputs: int) -> bool:
-    if len(message) != 6:
-        return False
-    version, kind, number, measurement, applied, held = message
-    return (
-        kind == SAMPLE
-        and version == VERSION
-        and type(number) is int
-        and 0 <= number < MAX_COUNT
-        and type(held) is int
-        and 0 <= held < MAX_COUNT
-        and _are_numbers(measurement, states)
-        and _are_numbers(applied, inputs)
-    )
-
-
-def is_command(message: Message, inputs: int) -> bool:
-    if len(message) != 7:
-        return False
-    version, kind, number, values, status, level, compute = message
-    return (
-        kind == COMMAND
-        and version == VERSION
-        and type(number) is int
-        and type(status) is int
-        and 0 <= status <= MAX_STATUS
-        and type(level) in _OPTIONAL_NUMBER
-        and type(compute) in _OPTIONAL_NUMBER
-        and (values is None or _are_numbers(values, inputs))
-    )
-
-
 def fields(message: Message | None, kind: str) -> Table | None:
     """The map of a message of this version and kind."""
     if message is not None and message[:2] == [VERSION, kind] and type(message[2]) is dict:
@@ -157,16 +124,3 @@ def fault(table: Table) -> str | None:
 def printable(text: str) -> str:
     """A peer's text, made safe for a terminal."""
     return "".join(letter if letter.isprintable() else "?" for letter in text[:1000])
-
-
-_NUMBER = frozenset({float, int})
-_OPTIONAL_NUMBER = _NUMBER | {type(None)}
-
-
-def _are_numbers(values: Sequence[object], count: int) -> bool:
-    if type(values) is not list or len(values) != count:
-        return False
-    for value in values:  # noqa: SIM110 - a generator costs three times as much
-        if type(value) not in _NUMBER:
-            return False
-    return True

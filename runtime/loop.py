@@ -128,7 +128,7 @@ class _Loop:
         self.number = self.mismatches = self.overtaken = self.joins = self.events = 0
         self.statuses = [0] * len(Status)
         self.level, self.start = _NAN, 0.0
-        self.input = controller.input
+        self.input = controller.input.data
         self.no_command = [_NAN] * len(controller.input)
         progress.describe = self.describe
 
@@ -182,7 +182,8 @@ class _Loop:
         _, _, number, measurement, applied, held = sample
         status = self.feed.step(number, measurement, applied, held)
         self.number, self.level = number, self.controller.level
-        values, compute = None, _NAN
+        values: Any = None
+        compute = _NAN
         try:
             if not status or self._may_command(Status(status)):
                 values = self.input.tolist()

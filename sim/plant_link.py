@@ -4,27 +4,29 @@ import contextlib
 import dataclasses
 from collections.abc import Sequence
 from time import perf_counter
-from typing import Self
+from typing import Any, Self
 
 import msgpack
 import zmq
 
 from safedmd.protocol import wire
 from safedmd.protocol.channel import MORE
+from safedmd.protocol.decoder import Decoder, is_status
 from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, LoopFault
 from safedmd.protocol.keys import Keys
 from safedmd.protocol.link import LinkOptions, Progress, opened
 from safedmd.protocol.realtime import current_cpu
-from safedmd.protocol.wire import SAMPLE, VERSION, Greeting, Message, decode, is_command
+from safedmd.protocol.run_log import NO_STATUS
+from safedmd.protocol.wire import SAMPLE, VERSION, Greeting, Message, decode
 
 
 class Stopped(Exception):
     """The controller ended the loop, with a `fault` or without."""
 
-    def __init__(self, fault: str | None, status: object) -> None:
+    def __init__(self, fault: str | None, status: Any) -> None:
         self.fault = fault
-        self.status = status if type(status) is int and 0 <= status <= wire.MAX_STATUS else None
+        self.status: int = status if is_status(status) else NO_STATUS
 
 
 class PlantLink:
@@ -35,7 +37,7 @@ class PlantLink:
         self._endpoint = Endpoint.parse(options.endpoint)
         self._keys = None if options.keys is None else Keys.load(options.keys, "plant")
         check_access(self._endpoint, options)
-        self._inputs = len(greeting.inputs)
+        self._decode_command = Decoder(len(greeting.states), len(greeting.inputs)).command
         self._pack = msgpack.Packer().pack
         self._controller: bytes | None = None
         self._refusal: str | None = None
@@ -69,26 +71,29 @@ class PlantLink:
         self._send(peer, wire.encode(wire.WELCOME, **self.greeting.as_map()))
         return controller
 
+    def expect(self, deadline: float) -> None:
+        """Prepare for a `command` with this deadline, ahead of time."""
+        self._channel.expect(deadline)
+
     def send(self, number: int, measurement: Sequence[float], applied: Sequence[float], held: int) -> None:
         self._send(self._controller, self._pack((VERSION, SAMPLE, number, measurement, applied, held)))
 
     def command(self, number: int | None, deadline: float) -> Message | None:
         """The answer to this sample, or None at the deadline. With no number, it only deals with the rest."""
         channel = self._channel
-        while (seconds := deadline - perf_counter()) > 0:
-            if self.interrupts.received:
-                self.interrupts.check()
-            if (peer := channel.receive(seconds)) is None:
-                continue
-            message = self._read_body()
-            if peer != self._controller:
-                self._turn_away(peer, message)
-            elif message is None or not is_command(message, self._inputs):
-                self._take_other(message)
-            elif message[2] == number:
-                return message
-            else:
-                self.late += 1
+        while perf_counter() < deadline:
+            if (peer := channel.receive(deadline)) == self._controller:
+                frame = channel.read()
+                command = self._decode_command(frame)
+                if command is None:
+                    self._take_other(None if channel.discard_rest() else decode(frame))
+                elif command[2] == number:
+                    return command
+                else:
+                    self.late += 1
+            elif peer is not None:
+                self._turn_away(peer, self._read_body())
+            self.interrupts.check()
         return None
 
     def finish(self, fault: str | None, steps: int) -> None:
@@ -104,6 +109,8 @@ class PlantLink:
         self._channel.send(frame)
 
     def _read_body(self) -> Message | None:
+        if not self._channel.has_more():  # that was no sender's name, but a stray frame after a command
+            return None
         frame = self._channel.read()
         return None if self._channel.discard_rest() else decode(frame)
 
@@ -125,9 +132,9 @@ class PlantLink:
 
     def _await_hello(self) -> tuple[bytes, Greeting]:
         deadline = perf_counter() + self._options.wait
-        while (seconds := deadline - perf_counter()) > 0:
+        while perf_counter() < deadline:
             self.interrupts.check()
-            if (peer := self._channel.receive(seconds)) is None:
+            if (peer := self._channel.receive(deadline)) is None:
                 continue
             message = self._read_body()
             if message is None or message[1] != wire.HELLO:

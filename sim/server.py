@@ -28,11 +28,8 @@ _NAN = math.nan
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """`period` is the wall-clock time between samples, where that is not to be the plant's dt."""
-
     duration: float = math.inf
     lockstep: bool = False
-    period: float | None = None
 
     def __post_init__(self) -> None:
         check_seconds("duration", self.duration)
@@ -101,8 +98,7 @@ class _Loop:
         self.link, self.hardware, self.guard, self.writer = link, hardware, guard, writer
         self.options, self.progress, self.lockstep = options, progress, schedule.lockstep
         self.dt = link.greeting.dt
-        self.period = schedule.period or self.dt
-        self.spin = min(options.realtime.spin, self.period / 4)
+        self.spin = min(options.realtime.spin, self.dt / 4)
         self.end = schedule.steps(self.dt)
         self.number = self.steps = self.overruns = self.late = self.malformed = 0
         self.events, self.status, self.level = int(Event.JOINED), NO_STATUS, _NAN
@@ -148,21 +144,23 @@ class _Loop:
     def _run_on_clock(self) -> None:
         slot = 0
         while self.number < self.end:
-            due = self.start + slot * self.period
-            self._idle_until(due)
+            due = self.start + slot * self.dt
+            self._idle_until(due - self.spin)
+            self.link.expect(self.start + (slot + 1) * self.dt)
+            wait_until(due, self.spin)
             now = perf_counter()
             # Slots that have gone by are given up, so that an overrun never causes a burst.
-            if skipped := int((now - due) / self.period):
+            if skipped := int((now - due) / self.dt):
                 slot += skipped
                 self._overrun(skipped)
             slot += 1
             if self.number < self.end:
-                self._sample(now, now - due, self.start + slot * self.period)
-        self._idle_until(self.start + slot * self.period)
+                self._sample(now, now - due, self.start + slot * self.dt)
+        self._idle_until(self.start + slot * self.dt)
 
     def _idle_until(self, due: float) -> None:
-        self.link.command(None, due - self.spin - _ATTENTIVE_UNTIL)
-        wait_until(due, self.spin)
+        self.link.command(None, due - _ATTENTIVE_UNTIL)
+        wait_until(due, 0.0)
 
     def _overrun(self, skipped: int) -> None:
         self.overruns += skipped
@@ -190,7 +188,7 @@ class _Loop:
                 guard.check_watchdog(self._why_missed())
             hardware.apply(guard.input, 0.0 if guard.held else elapsed)
         except Stopped as stop:
-            self.status = NO_STATUS if stop.status is None else stop.status
+            self.status = stop.status
             raise
         finally:
             if self.writer is not None:
@@ -225,7 +223,7 @@ class _Loop:
             return None, _NAN, 0.0
         elapsed = transit
         if not self.lockstep:
-            elapsed += (arrived - now) * self.dt / self.period if arrived <= deadline else self.dt
+            elapsed += arrived - now if arrived <= deadline else self.dt
         if self.dt <= elapsed < math.inf:
             link.late += 1
         return command, arrived - sent, elapsed
