@@ -118,7 +118,7 @@ class _Cutter:
         kept = elapsed >= self.options.skip - clock.period / 2
         sensed = np.isfinite(trace.measurements).all(axis=1) & np.isfinite(trace.times)
         driven = np.isfinite(trace.inputs).all(axis=1)
-        driven |= np.append(opens[1:], True)  # an episode's last input acts on nothing, and may be left out
+        driven |= np.append(opens[1:] | clock.gaps, True)  # a last input acts on nothing, and may be left out
         for name, mask in (
             ("gaps", clock.gaps & kept[:-1]),
             ("uneven_steps", clock.uneven & kept[:-1]),

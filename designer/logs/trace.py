@@ -75,7 +75,7 @@ class Sheet:
         if self.times is None or self.selection.time is None:
             return unmarked, None
         name, times = self.header[self.selection.time], self.times[order]
-        unit = SECONDS["s" if self.dated else options.time_unit or time_unit_of(name) or "s"]
+        unit = 1.0 if self.dated else _time_unit(name, options.time_unit, source)
         if self.selection.guessed and not self.dated:
             step = _steady_step(times)
             if step is None:
@@ -99,6 +99,13 @@ class Sheet:
 def check_size(values: int, source: str) -> None:
     if values > MAX_VALUES:
         raise InputError(f"{source}: more than the limit of {MAX_VALUES:,} values; use fewer or shorter logs")
+
+
+def _time_unit(name: str, given: str | None, source: str) -> float:
+    stated = time_unit_of(name)
+    if stated and given and stated != given:
+        raise InputError(f"{source}: {excerpt(name)} is in {stated}, but `time_unit` says {given}; mend one")
+    return SECONDS[stated or given or "s"]
 
 
 def _steady_step(values: Array) -> float | None:

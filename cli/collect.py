@@ -1,0 +1,101 @@
+"""`safedmd collect`: excite a plant, and write logs to design from."""
+
+import argparse
+import dataclasses
+import math
+from collections.abc import Callable
+
+from safedmd.cli.loop_options import add_link_arguments, link_options, seconds
+from safedmd.cli.output import print_result
+from safedmd.cli.status_line import conclude, shown_progress
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.runtime.collect import DEFAULT_DWELL_SAMPLES, DEFAULT_SAMPLES, Collection, Experiment, collect
+from safedmd.runtime.controller import Controller
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem", metavar="PROBLEM", help="a problem file, for dt, the signals and their ranges"
+    )
+    parser.add_argument(
+        "-o", "--output", default="logs", metavar="PATH", help="a new .csv file, or a folder (default: logs)"
+    )
+    parser.add_argument("--controller", metavar="CONTROLLER", help="excite on top of this controller")
+    parser.add_argument(
+        "--episodes",
+        type=_within(int, 1, math.inf, "a whole number from 1 up"),
+        default=Experiment.episodes,
+        metavar="COUNT",
+        help="how many times to join the plant (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--duration",
+        type=seconds,
+        metavar="SECONDS",
+        help=f"the longest episode; may be inf (default: {DEFAULT_SAMPLES} samples)",
+    )
+    parser.add_argument(
+        "--amplitude",
+        type=_within(float, 0, 1, "a number from 0 to 1"),
+        default=Experiment.amplitude,
+        metavar="SHARE",
+        help="the strongest excitation, as a share of each input's range (default: %(default)g)",
+    )
+    parser.add_argument(
+        "--dwell",
+        type=seconds,
+        metavar="SECONDS",
+        help=f"the longest time on one level (default: {DEFAULT_DWELL_SAMPLES} samples)",
+    )
+    parser.add_argument(
+        "--recover",
+        type=_within(float, 0, math.inf, "a number of seconds from 0 up"),
+        default=Experiment.recover,
+        metavar="SECONDS",
+        help="how long a state may stay outside its range, unexcited, before the episode ends (default: 0)",
+    )
+    parser.add_argument(
+        "--seed",
+        type=_within(int, 0, math.inf, "a whole number from 0 up"),
+        help="for the excitation (default: the number of the file in its folder)",
+    )
+    add_link_arguments(parser, plant=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = link_options(arguments)
+    problem = ProblemFile.load(arguments.problem)
+    controller = None if arguments.controller is None else Controller.load(arguments.controller)
+    experiment = Experiment(
+        **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Experiment)}
+    )
+    with shown_progress() as progress:
+        result = collect(problem, arguments.output, experiment, controller, options, progress)
+    status = conclude(result.fault, result.signal)
+    print_result(arguments, dataclasses.asdict(result), _summary(problem, result))
+    return status
+
+
+def _within(kind: type[int] | type[float], low: float, high: float, expected: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            if low <= (value := kind(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {expected}, found {text!r}")
+
+    return parse
+
+
+def _summary(problem: ProblemFile, result: Collection) -> str:
+    if result.file is None:
+        return f"{problem.name}: nothing was collected"
+    lines = {"episodes": result.episodes, "left the ranges": result.left_ranges, "gaps": result.gaps}
+    covered = [
+        (state.name, f"{span[0]:.3g} to {span[1]:.3g}, of [{state.low:g}, {state.high:g}]")
+        for state in problem.states
+        if (span := result.covered.get(state.name))
+    ]
+    table = "".join(f"\n  {label:<17} {text}" for label, text in (*lines.items(), *covered))
+    return f"{problem.name}: {result.samples} samples in {result.file}{table}"

@@ -1,0 +1,215 @@
+"""Exciting a plant over the wire protocol, and logging what it does."""
+
+import math
+from dataclasses import dataclass
+
+from safedmd.protocol.controller_link import ControllerLink
+from safedmd.protocol.errors import InputError, LoopFault
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.interrupts import Interrupted, Interrupts
+from safedmd.protocol.link import LinkOptions, Progress
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.signals import measured, names
+from safedmd.protocol.status import Status
+from safedmd.protocol.wire import MAX_COUNT, Greeting, Message
+from safedmd.runtime.controller import Controller
+from safedmd.runtime.csv_log import CsvLog
+from safedmd.runtime.excitation import Excitation, RangeWatch, fade
+from safedmd.runtime.feed import Feed
+
+DEFAULT_SAMPLES = 6000
+DEFAULT_DWELL_SAMPLES = 100
+_BACK_OFF = 0.8  # what is left of the amplitude after a recovery
+_FADE_LEVELS = (1.0, 2.0)  # of V: data must reach a little past a region to vouch for its edge
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """Times are in seconds. docs/logs.md explains each field."""
+
+    episodes: int = 1
+    duration: float | None = None
+    amplitude: float = 0.5
+    dwell: float | None = None
+    recover: float = 0.0
+    seed: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collection:
+    """`covered` has the lowest and the highest value that each state took."""
+
+    file: str | None
+    episodes: int
+    samples: int
+    gaps: int
+    left_ranges: int
+    covered: dict[str, list[float]]
+    seed: int
+    fault: str | None
+    signal: int | None
+    warnings: list[str]
+
+
+def collect(
+    problem: ProblemFile,
+    output: PathLike,
+    experiment: Experiment,
+    controller: Controller | None,
+    options: LinkOptions,
+    progress: Progress,
+) -> Collection:
+    """Each episode is one session with the plant, which resets itself between two. Any end keeps the log."""
+    hello = _greeting(problem, controller)
+    log = CsvLog(output, problem)
+    collector = _Collector(problem, experiment, controller, log, progress)
+    fault = None
+    with Interrupts() as interrupts:
+        try:
+            for _ in range(experiment.episodes):
+                interrupts.check()
+                with ControllerLink(hello, options, progress) as link:
+                    link.join()
+                    collector.run_episode(link)
+        except LoopFault as error:
+            fault = error
+        finally:
+            log.close()
+    return collector.result(fault)
+
+
+def _greeting(problem: ProblemFile, controller: Controller | None) -> Greeting:
+    sensors, inputs = names(measured(problem.states)), names(problem.inputs)
+    if controller is None:
+        return Greeting(problem.name, sensors, inputs, problem.dt)
+    file = controller.file
+    theirs = names(measured(file.states)), names(file.inputs)
+    if theirs != (sensors, inputs) or not math.isclose(file.dt, problem.dt, rel_tol=1e-9):
+        raise InputError(
+            f"{problem.root.source}: it has the signals {list(sensors + inputs)} at dt = {problem.dt:g}, but "
+            f"the controller has {list(theirs[0] + theirs[1])} at dt = {file.dt:g}; use one for this plant"
+        )
+    return Greeting(problem.name, sensors, inputs, problem.dt, file.delay)
+
+
+class _Collector:
+    def __init__(
+        self,
+        problem: ProblemFile,
+        experiment: Experiment,
+        controller: Controller | None,
+        log: CsvLog,
+        progress: Progress,
+    ) -> None:
+        def samples(seconds: float | None, default: int) -> int:
+            return default if seconds is None else max(round(min(seconds / problem.dt, MAX_COUNT)), 1)
+
+        self.problem, self.controller, self.log, self.progress = problem, controller, log, progress
+        self.length = samples(experiment.duration, DEFAULT_SAMPLES)
+        self.patience = experiment.recover / problem.dt
+        # Two runs into one folder should not repeat each other.
+        self.seed = log.number if experiment.seed is None else experiment.seed
+        dwell = samples(experiment.dwell, DEFAULT_DWELL_SAMPLES)
+        self.excitation = Excitation(problem.inputs, experiment.amplitude, dwell, self.seed)
+        self.steady = [signal.setpoint for signal in problem.inputs]
+        self.episodes = self.steps = self.gaps = self.left_ranges = 0
+        self.covered: dict[str, list[float]] = {}
+        self.pending: Message | None = None
+        progress.describe = lambda: f"episode {self.episodes} of {experiment.episodes}, {log.rows} samples"
+
+    def run_episode(self, link: ControllerLink) -> None:
+        self.episodes += 1
+        self.watch = RangeWatch(self.problem.states, self.problem.dt)
+        self.feed = None if self.controller is None else Feed(self.controller)
+        self.outside_since: int | None = None
+        try:
+            while (sample := link.receive()) is not None:
+                for older in link.overtaken:
+                    self._observe(older)
+                    self._record(older)
+                number, is_usable = sample[2], self._observe(sample)
+                goes_on = number < self.length and not (is_usable and self._must_stop(number))
+                if goes_on:
+                    link.send(number, self._command() if is_usable else None)
+                self._record(sample)
+                if self.log.failure is not None:
+                    raise LoopFault(self.log.failure)
+                if not goes_on:
+                    return
+        finally:
+            self._record(None)
+
+    def result(self, fault: LoopFault | None) -> Collection:
+        reason = self.log.failure if fault is None else str(fault)
+        if reason is None and not self.steps:
+            reason = "no step was logged; start the plant inside its ranges, and let it run for longer"
+        return Collection(
+            file=str(self.log.path) if self.log.rows else None,
+            episodes=self.episodes,
+            samples=self.log.rows,
+            gaps=self.gaps,
+            left_ranges=self.left_ranges,
+            covered=self.covered,
+            seed=self.seed,
+            fault=reason,
+            signal=fault.number if isinstance(fault, Interrupted) else None,
+            warnings=self.progress.warnings,
+        )
+
+    def _observe(self, sample: Message) -> bool:
+        """Whether the sample can be answered. If not the plant holds its input, under its watchdog."""
+        _, _, number, measurement, applied, held = sample
+        if self.feed is not None:
+            status = Status(self.feed.step(number, measurement, applied, held))
+            if status in (Status.SINGULAR, Status.UNDEFINED):
+                raise LoopFault(f"at t = {number * self.problem.dt:g} s, {status.meaning}")
+        if not all(map(math.isfinite, measurement)):
+            self.progress.warn(f"{Status.NOT_FINITE.meaning}; the plant holds its last input")
+            return False
+        self.watch.update(number, measurement)
+        for name, value in self.watch.values.items():
+            span = self.covered.setdefault(name, [value, value])
+            span[:] = min(span[0], value), max(span[1], value)
+        return True
+
+    def _must_stop(self, number: int) -> bool:
+        what = self.watch.outside()
+        if what is None:
+            if self.outside_since is not None:
+                self.excitation.amplitude *= _BACK_OFF
+            self.outside_since = None
+            return False
+        if self.outside_since is None:
+            self.outside_since = number
+            self.left_ranges += 1
+        if number - self.outside_since < self.patience:
+            return False
+        self.progress.warn(
+            f"episode {self.episodes} ended at t = {number * self.problem.dt:g} s: {what}; for more data "
+            "lower --amplitude, or give an unstable plant a --controller or more --episodes",
+            "outside",
+        )
+        return True
+
+    def _command(self) -> list[float]:
+        share = self.watch.share() if self.outside_since is None else 0.0
+        if self.controller is None:
+            return self.excitation.added_to(self.steady, share)
+        if self.controller.file.lyapunov is not None:
+            share *= fade(self.controller.level, *_FADE_LEVELS)
+        values = self.excitation.added_to(self.controller.input.tolist(), share)
+        self.controller.sent(values)
+        return values
+
+    def _record(self, sample: Message | None) -> None:
+        """A row waits for the next sample, since only that tells which input really acted."""
+        row, self.pending = self.pending, sample
+        if row is None:
+            return
+        inputs = [None] * len(self.steady)
+        if sample is not None and sample[2] == row[2] + 1:
+            inputs = sample[4]
+            self.steps += 1
+        elif sample is not None:
+            self.gaps += 1
+        self.log.add(row[2] * self.problem.dt, self.episodes, row[3], inputs)
