@@ -8,6 +8,8 @@ from pytest_benchmark.plugin import benchmark as peer_benchmark  # noqa: F401  (
 from rich.console import Console
 from rich.table import Table
 
+from support.laws import random_controller
+
 FIGURES = pytest.StashKey[list]()
 
 
@@ -28,6 +30,17 @@ class Figure:
             target, verdict = f"<= {self.at_most:g}", "holds" if self.value <= self.at_most else "MISSED"
         digits = f"{self.value:.0f}" if abs(self.value) >= 100 else f"{self.value:.3g}"
         return self.what, f"{digits} {self.unit}", target, verdict, self.detail
+
+
+@pytest.fixture(params=[(2, 3, 1), (4, 10, 2), (12, 30, 4)], ids=lambda sizes: "N={1},m={2}".format(*sizes))
+def file(request):
+    """A controller of each size that the figures are given for."""
+    return random_controller(*request.param)
+
+
+@pytest.fixture
+def size(file):
+    return f"({file.dictionary.size}, {len(file.inputs)})"
 
 
 @pytest.fixture

@@ -15,7 +15,6 @@ from safedmd.runtime import Controller
 from safedmd.runtime.c_export import c_sources, write_sources
 from safedmd.runtime.kernel import Kernel
 from safedmd.runtime.region import sample_region
-from support.laws import random_controller
 
 CALLS = {"rounds": 100, "iterations": 200, "warmup_rounds": 5}
 STEPS = 8192  # of one compiled loop, going round 256 states
@@ -47,15 +46,6 @@ double loop(const double *states, long steps) {
 """
 
 
-@pytest.fixture(params=[(2, 3, 1), (4, 10, 2), (12, 30, 4)], ids=lambda sizes: "N={1},m={2}".format(*sizes))
-def file(request):
-    return random_controller(*request.param)
-
-
-def label(file):
-    return f"({file.dictionary.size}, {len(file.inputs)})"
-
-
 def stepped(file):
     controller = Controller(file)
     controller.state[:] = sample_region(file, 1)[0]
@@ -74,7 +64,7 @@ def nanoseconds(ours, peer):
     return f"{ours * 1e9:.0f} ns, {peer * 1e9:.0f} ns"
 
 
-def test_step_beside_numpy(file, beside, figure):
+def test_step_beside_numpy(file, size, beside, figure):
     """The peer has no guards and no V, and its constants are made beforehand."""
     controller, (sines, left, right) = stepped(file), split_dictionary(file)
     x, K, K_w, offsets = controller.state, file.K, file.K_w, file.dictionary.offsets
@@ -86,11 +76,11 @@ def test_step_beside_numpy(file, beside, figure):
 
     np.testing.assert_allclose(formula(), controller.input, rtol=1e-12)
     ours, peer = beside(controller.step, formula, **CALLS)
-    what = f"step() faster than the numpy formula, {label(file)}"
+    what = f"step() faster than the numpy formula, {size}"
     figure(what, peer / ours, at_least=100 if len(K) == 1 else 50, detail=nanoseconds(ours, peer))
 
 
-def test_step_beside_casadi(file, beside, figure):
+def test_step_beside_casadi(file, size, beside, figure):
     """The peer has no guards and no V."""
     casadi = pytest.importorskip("casadi")
     controller, (sines, left, right) = stepped(file), split_dictionary(file)
@@ -107,12 +97,12 @@ def test_step_beside_casadi(file, beside, figure):
     evaluate()
     np.testing.assert_allclose(u, controller.input, rtol=1e-10)
     ours, peer = beside(controller.step, evaluate, **CALLS)
-    what = f"step() time over CasADi's buffer interface, {label(file)}"
+    what = f"step() time over CasADi's buffer interface, {size}"
     figure(what, ours / peer, at_most=1, detail=nanoseconds(ours, peer))
 
 
 @pytest.mark.skipif(shutil.which("gcc") is None, reason="no gcc")
-def test_compiled_loop_beside_gcc(file, beside, figure, tmp_path):
+def test_compiled_loop_beside_gcc(file, size, beside, figure, tmp_path):
     states, kernel = np.ascontiguousarray(sample_region(file, 256)), Kernel(file)
     places = {name: (kernel.arrays[name].ctypes.data - kernel.address) // 8 for name in "xu"}
     source = kernel.source + NUMBA_LOOP.format(n=len(file.states), m=len(file.inputs), **places)
@@ -138,11 +128,11 @@ def test_compiled_loop_beside_gcc(file, beside, figure, tmp_path):
     loops = (lambda: numba_loop(kernel.address, states, STEPS), lambda: c_loop(states.ctypes.data, STEPS))
     assert loops[0]() == pytest.approx(loops[1](), rel=1e-10)
     ours, peer = beside(*loops, rounds=60, warmup_rounds=5)
-    what = f"kernel time in a compiled loop over gcc -O2, {label(file)}"
+    what = f"kernel time in a compiled loop over gcc -O2, {size}"
     figure(what, ours / peer, at_most=1.2, detail=nanoseconds(ours / STEPS, peer / STEPS))
 
 
-def test_launch_beside_importing_numba_and_zmq(file, beside, figure, tmp_path):
+def test_launch_beside_importing_numba_and_zmq(file, size, beside, figure, tmp_path):
     """Ready: all that `safedmd run` imports is there, and the kernel has stepped once."""
     file.save(tmp_path / "controller.json")
     ready = (
@@ -154,5 +144,5 @@ def test_launch_beside_importing_numba_and_zmq(file, beside, figure, tmp_path):
         return lambda: subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
     ours, peer = beside(launch(ready), launch("import numba, zmq"), rounds=5, warmup_rounds=1)
-    what = f"launch to ready over `import numba, zmq`, {label(file)}"
+    what = f"launch to ready over `import numba, zmq`, {size}"
     figure(what, ours / peer, at_most=2, detail=f"{ours:.2f} s, {peer:.2f} s")

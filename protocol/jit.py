@@ -107,7 +107,7 @@ def _restore(function: Any, path: Path) -> bool:
         if not _is_private(owner) or seal != _seal(path, payload):
             return False
         # Numba's cache would also import all of its compiler here, which takes longer than all the rest.
-        rtsys.initialize(function.targetctx)  # type: ignore[no-untyped-call]
+        rtsys.initialize(function.targetctx)
         rebuild: Callable[..., Any] = CompileResult._rebuild
         function.add_overload(rebuild(function.targetctx, *pickle.loads(payload)))
     except Exception:
