@@ -32,7 +32,7 @@ class Figure:
         return self.what, f"{digits} {self.unit}", target, verdict, self.detail
 
 
-@pytest.fixture(params=[(2, 3, 1), (4, 10, 2), (12, 30, 4)], ids=lambda sizes: "N={1},m={2}".format(*sizes))
+@pytest.fixture(params=[(2, 3, 1), (4, 10, 2), (12, 30, 4)], ids=lambda sizes: "N{1}m{2}".format(*sizes))
 def file(request):
     """A controller of each size that the figures are given for."""
     return random_controller(*request.param)

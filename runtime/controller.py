@@ -30,7 +30,8 @@ class Controller:
             raise InputError(f"expected a ControllerFile, found {excerpt(file)}; use Controller.load(path)")
         self._file, self._measured = file, measured(file.states)
         self._kernel = Kernel(file)
-        self._state, self._input, self._memory = (self._kernel.arrays[name] for name in ("x", "u", "memory"))
+        self._state, self._input = self._kernel.arrays["x"], self._kernel.arrays["u"]
+        self._memory: Any = self._kernel.arrays["memory"].data  # far quicker than numpy after a wake-up
         if type(self).step is Controller.step:  # the method's Python frame takes longer than the law
             self.step = self._kernel.step  # type: ignore[method-assign]
 
@@ -59,7 +60,7 @@ class Controller:
     @property
     def level(self) -> float:
         """V at the last step; NaN if the controller is uncertified or the state gave no V."""
-        return float(self._memory.item(LEVEL))
+        return float(self._memory[LEVEL])
 
     def step(self) -> int:
         """One sample on `state`. Whatever the status, `input` is finite, and inside any enforced ranges."""
@@ -98,7 +99,7 @@ class Controller:
         """Say that samples went by with no step, so that the derivative filters span the gap."""
         if not isinstance(samples, Integral) or not 0 <= samples < 2**63:
             raise InputError(f"expected a whole number of samples from 0 up, found {excerpt(samples)}")
-        self._memory[SKIPPED] += samples
+        self._memory[SKIPPED] += int(samples)
 
     def sent(self, u: ArrayLike) -> None:
         """Say that `u` went to the plant in place of `input`. A design for a delay counts on knowing it."""
