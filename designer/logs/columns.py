@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import lru_cache
 
 from safedmd.designer.logs.options import Column, LogOptions
@@ -22,18 +23,26 @@ _TIME = re.compile(
     r"(?:t|tout|(?:sim|date|elapsed|wall|unix|sample)? ?time(?: ?stamps?|s)?|stamp|elapsed|clock|zeit|temps)"
     rf"(?:[ /](?:in )?(?:{'|'.join(_TIME_UNITS.values())}))?|(?:milli|micro|nano)?seconds|millis|micros"
 )
-_TIMELIKE = re.compile(r".*(?:time|stamp|clock|elapsed|tick|zeit|\bsec).*")
 _EPISODE = re.compile(r"(?:episode|run|trial|trajectory|experiment)(?: (?:id|index|no|number))?")
+
+
+class TimeKind(Enum):
+    """What a column tells of the time, the most telling first."""
+
+    TIME = auto()
+    RAMP = auto()  # it rises steadily, but nothing says that it is a time
+    PERIOD = auto()  # it holds the time between rows
+    COUNTER = auto()  # it numbers the rows
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Positions in a header. A `guessed` time is a column that only its values can prove to be one."""
+    """Positions in a header."""
 
     signals: tuple[int, ...]
     time: int | None
     episode: int | None
-    guessed: bool = False
+    time_kind: TimeKind = TimeKind.TIME
 
 
 def select(header: Sequence[str], options: LogOptions, source: str) -> Selection:
@@ -50,7 +59,7 @@ def select(header: Sequence[str], options: LogOptions, source: str) -> Selection
         return position
 
     def look_for(pattern: re.Pattern[str]) -> int | None:
-        found = (i for i, name in enumerate(header) if pattern.fullmatch(_bare(name)) and i not in taken)
+        found = (i for i, name in enumerate(header) if pattern.fullmatch(bare(name)) and i not in taken)
         return next(found, None)
 
     signals = tuple(
@@ -60,9 +69,8 @@ def select(header: Sequence[str], options: LogOptions, source: str) -> Selection
     episode = None if isinstance(options.episode, bool) else take("the episode", options.episode, "episode")
     if options.episode is True:
         episode = look_for(_EPISODE)
-    if options.time is True and (time := look_for(_TIME)) is None:
-        guess = look_for(_TIMELIKE) or (None if 0 in taken or episode == 0 else 0)
-        return Selection(signals, guess, episode, guessed=True)
+    if options.time is True:
+        time = look_for(_TIME)
     return Selection(signals, time, episode)
 
 
@@ -75,7 +83,7 @@ def matches(header: Sequence[str], column: Column) -> list[int]:
         (str.strip, column.strip()),
         (fold, folded),
         (_unitless, folded),
-        (_bare, folded),
+        (bare, folded),
     ):
         if found := [i for i, name in enumerate(header) if spelling(name) == wanted]:
             return found
@@ -126,6 +134,6 @@ def _unitless(name: str) -> str:
     return fold(_split_unit(name)[0])
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     """A name without its unit, and without the structs that hold it, as `log.` in `log.theta`."""
     return fold(re.split(r"\.(?=[^\W\d])", _split_unit(name)[0])[-1])

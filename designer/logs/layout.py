@@ -87,8 +87,8 @@ def _named_layout(lines: list[str], encoding: str, columns: list[Column]) -> Lay
         return None
     layout, positions = None, [0]
     for number, line in enumerate(lines):
-        if layout and _is_data(_split(line, layout.delimiter), positions):
-            return replace(layout, lines_before=number)
+        if layout and (delimiter := _data_delimiter(line, layout, positions)):
+            return replace(layout, delimiter=delimiter, lines_before=number)
         for delimiter in _DELIMITERS:
             cells = _names(line, delimiter)
             if all(matches(cells, column) for column in columns):
@@ -117,6 +117,17 @@ def _shaped_layout(lines: list[str], encoding: str, columns: list[Column]) -> La
     return None
 
 
+def _data_delimiter(line: str, layout: Layout, positions: Sequence[int]) -> str | None:
+    """None if the line is no data. It may differ from the header's, which `numpy.savetxt` leaves as typed."""
+    if _is_data(_split(line, layout.delimiter), positions):
+        return layout.delimiter
+    for delimiter in _DELIMITERS:
+        cells = _split(line, delimiter)
+        if len(cells) == len(layout.header) and all(map(is_number, cells)):
+            return delimiter
+    return None
+
+
 def _is_data(cells: list[str], positions: Sequence[int]) -> bool:
     """Whether the cells at `positions` are values, as against units (one of which may be 1) or a remark."""
     if len(cells) <= max(positions):
@@ -130,7 +141,8 @@ def _is_data(cells: list[str], positions: Sequence[int]) -> bool:
 
 def _with_units(header: tuple[str, ...], cells: list[str]) -> tuple[str, ...]:
     """`cells` are the line under the header, which is no data."""
-    if not len(header) / 2 < len(cells) <= len(header):
+    has_values = any(is_number(cell) and cell != "1" for cell in cells)
+    if has_values or not len(header) / 2 < len(cells) <= len(header):
         return header
     units = [cell.strip("()[]-= ") for cell in cells] + [""] * (len(header) - len(cells))
     return tuple(

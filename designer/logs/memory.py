@@ -128,9 +128,10 @@ def _frame_variables(frame: Any) -> Variables:
     else:
         variables = [(str(name), frame[name]) for name in frame.columns]
     index: Any = getattr(frame, "index", None)
-    for level in (index.get_level_values(i) for i in range(getattr(index, "nlevels", 0))):
-        name = str(level.name or ("time" if level.dtype.kind in "mMf" else "index"))
+    for number in range(getattr(index, "nlevels", 0)):
+        level = index.get_level_values(number)
+        name = str(level.name or ("time" if level.dtype.kind in "mMf" else f"index {number}"))
         tells_nothing = level.name is None and getattr(level, "step", None) == 1  # the default numbering
         if name not in dict(variables) and not tells_nothing:
-            variables.insert(0, (name, level))
+            variables.append((name, level))
     return variables

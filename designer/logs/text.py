@@ -10,7 +10,8 @@ from typing import BinaryIO
 import numpy as np
 
 from safedmd.designer.logs.cells import BadCell, NumberReader, is_date, is_missing, is_number, read_dates
-from safedmd.designer.logs.columns import Selection, select
+from safedmd.designer.logs.columns import Selection, fold, select
+from safedmd.designer.logs.guess import guess_time
 from safedmd.designer.logs.layout import COMMENT_SIGNS, HEAD_BYTES, SPACES, Layout, find_layout
 from safedmd.designer.logs.options import LogOptions
 from safedmd.designer.logs.trace import Sheet, check_size
@@ -18,6 +19,7 @@ from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.errors import InputError, excerpt
 
 _BLOCK_CELLS = 32_768
+_PEEKED = 200
 
 Row = list[str]
 
@@ -52,11 +54,27 @@ def _blocks(text: Iterator[str], layout: Layout, source: str) -> Iterator[tuple[
                 rows.append(row)
                 lines.append(line)
                 line = layout.lines_before + reader.line_num + 1
+                if line > lines[-1] + 1:  # a cell of several lines, or rows swallowed between stray quotes
+                    rows.append([COMMENT_SIGNS[0]])
+                    lines.append(line)
         except csv.Error as error:
             raise InputError(f"{source}: line {line}: {error}; look for a stray quote there") from None
         if not rows:
             return
         yield rows, lines
+
+
+def _peek(rows: list[Row], position: int) -> tuple[Array, bool] | None:
+    cells = [row[position] for row in rows[:_PEEKED] if len(row) > position]
+    dates, numbers = list(filter(is_date, cells)), list(filter(is_number, cells))
+    if 2 * max(len(dates), len(numbers)) <= len(cells):
+        return None
+    reader = NumberReader(None, ".")
+    reader.learn([numbers])
+    try:
+        return (read_dates(dates), True) if len(dates) > len(numbers) else (reader.read(numbers), False)
+    except BadCell:
+        return None
 
 
 class _SheetReader:
@@ -69,10 +87,17 @@ class _SheetReader:
         self.codes: dict[str, int] = {}
         self.interruptions: list[int] = []
         self.dated: bool | None = None
+        self.seeks_time = options.time is True and selection.time is None
+        has_comments = fold(self.header[-1]) in ("comment", "comments", "note", "notes")
+        is_read = len(self.header) - 1 in (*selection.signals, selection.time, selection.episode)
+        self.fewest_cells = len(self.header) - (has_comments and not is_read)  # as LabVIEW writes them
         self.count = 0
 
     def add(self, rows: list[Row], lines: Sequence[int]) -> None:
         """Most blocks are nothing but numbers; only the others are gone through row by row."""
+        if self.seeks_time:
+            self.seeks_time = False
+            self.selection = guess_time(self.header, self.selection, lambda position: _peek(rows, position))
         if self._is_regular(rows):
             with contextlib.suppress(InputError):  # a remark, perhaps
                 signals, times = self._convert(rows, lines)
@@ -93,7 +118,9 @@ class _SheetReader:
 
     def _is_regular(self, rows: list[Row]) -> bool:
         width, lengths = len(self.header), set(map(len, rows))
-        if lengths != {width} and (lengths != {width + 1} or any(row[-1] for row in rows)):
+        if lengths not in ({width}, {self.fewest_cells}) and (
+            lengths != {width + 1} or any(row[-1] for row in rows)
+        ):
             return False
         firsts = "".join([row[0] for row in rows])
         return not any(sign in firsts for sign in COMMENT_SIGNS)
@@ -109,12 +136,13 @@ class _SheetReader:
                 self.interruptions.append(self.count + len(kept))
                 continue
             is_first = not self.count and not kept
-            if "".join(row[width:]).strip() or (is_first and len(row) < width):
+            if "".join(row[width:]).strip() or (is_first and len(row) < self.fewest_cells):
                 raise InputError(
                     f"{self.source}: line {line}: it has {len(row)} cells, but the header has {width}; "
                     "give each column one cell, and put numbers with a comma in quotes"
                 )
-            kept.append(row if len(row) >= width else [""] * width)  # no telling which cell is missing
+            # In a row that is cut short, there is no telling which cell is missing.
+            kept.append([*row, ""] if len(row) >= self.fewest_cells else [""] * width)
             kept_lines.append(line)
         return kept, kept_lines
 
@@ -124,7 +152,7 @@ class _SheetReader:
         is_label = self.selection.episode == 0 and len(row) == len(self.header)  # as in "#1"
         if first.startswith(COMMENT_SIGNS) and not is_missing(first) and not is_label:
             return True
-        if len(row) < len(self.header):
+        if len(row) < self.fewest_cells:
             return not (is_number(first) or is_date(first))
         cells = [row[position].strip().lstrip("\ufeff") for position in self.selection.signals]
         if any(cells):
@@ -152,12 +180,7 @@ class _SheetReader:
     def _read_times(self, cells: Sequence[str]) -> Array:
         if self.dated is None:
             self.dated = next((is_date(cell) for cell in cells if is_date(cell) or is_number(cell)), None)
-        try:
-            return read_dates(cells) if self.dated else self.numbers.read(cells)
-        except BadCell:
-            if self.selection.guessed and not self.dated:
-                return np.full(len(cells), np.nan)
-            raise
+        return read_dates(cells) if self.dated else self.numbers.read(cells)
 
     def _append(self, rows: list[Row], signals: Array, times: Array | None) -> None:
         self.count += len(rows)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedmd.designer.logs.columns import Selection, time_unit_of, unit_of
+from safedmd.designer.logs.columns import Selection, TimeKind, time_unit_of, unit_of
+from safedmd.designer.logs.guess import typical
 from safedmd.designer.logs.options import SECONDS, LogOptions
 from safedmd.protocol.arrays import Array, Indices, Mask
 from safedmd.protocol.errors import InputError, excerpt
@@ -51,7 +52,8 @@ class Sheet:
             if len(values) > 1 and not np.isfinite(values).any():
                 raise InputError(f"{source}: {name} has no number in any row; check its column")
         order = self._order()
-        times, clock = self._seconds(order, source, options)
+        with np.errstate(all="ignore"):
+            times, clock = self._seconds(order, source, options)
         starts = np.zeros(len(self.signals), dtype=bool)
         starts[0] = True
         if self.labels is not None:
@@ -76,17 +78,16 @@ class Sheet:
             return unmarked, None
         name, times = self.header[self.selection.time], self.times[order]
         unit = 1.0 if self.dated else _time_unit(name, options.time_unit, source)
-        if self.selection.guessed and not self.dated:
-            step = _steady_step(times)
-            if step is None:
-                return unmarked, None
-            if abs(step * unit / period - 1) < 0.1:
-                return times * unit, name
-            if step == 1 and unit == 1:  # it numbers the rows, and so shows where some are missing
-                return times * period, None
+        kind, step = self.selection.time_kind, typical(np.diff(times))
+        if kind is TimeKind.PERIOD:
+            times = typical(times) * np.arange(len(times), dtype=float)
+        elif kind is TimeKind.COUNTER and unit == 1:  # it shows where rows are missing
+            return times * (period / max(step, 1)), None
+        elif kind is not TimeKind.TIME and abs(step * unit / period - 1) > 0.1:
+            column = excerpt(name or self.selection.time + 1)
             raise InputError(
-                f"{source}: the column {excerpt(name)} rises like a time, by {step:.4g} a row; "
-                f"say `time = {excerpt(name or 1)}` if it is one, or else `time = false`"
+                f"{source}: the column {column} rises like a time, by {step:.4g} a row; "
+                f"say `time = {column}` if it is one, or else `time = false`"
             )
         if options.period is not None:
             raise InputError(
@@ -106,10 +107,3 @@ def _time_unit(name: str, given: str | None, source: str) -> float:
     if stated and given and stated != given:
         raise InputError(f"{source}: {excerpt(name)} is in {stated}, but `time_unit` says {given}; mend one")
     return SECONDS[stated or given or "s"]
-
-
-def _steady_step(values: Array) -> float | None:
-    """The step by which nearly every row rises, if there is one."""
-    steps = np.diff(values[np.isfinite(values)])
-    step = float(np.median(steps)) if len(steps) > 1 else 0.0
-    return step if step > 0 and np.mean(np.abs(steps - step) < step / 2) > 0.7 else None

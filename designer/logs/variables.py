@@ -1,18 +1,20 @@
 """Named arrays as a table: the variables of a binary file, or the columns of a data frame."""
 
 import datetime
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from safedmd.designer.logs.cells import BadCell, is_date, read_dates
-from safedmd.designer.logs.columns import fold, select
+from safedmd.designer.logs.columns import TimeKind, select
+from safedmd.designer.logs.guess import guess_time
 from safedmd.designer.logs.options import LogOptions
 from safedmd.designer.logs.trace import Sheet
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.errors import InputError, excerpt
+
+_PEEKED = 1000
 
 Variables = list[tuple[str, Any]]
 
@@ -31,21 +33,25 @@ def read_variables(variables: Variables, options: LogOptions, source: str) -> Sh
             raise InputError(f"{place(position)} has {len(values)} values; {rows} samples need {expected}")
         return values
 
+    def peek(position: int) -> tuple[Array, bool] | None:
+        try:
+            values = column(position, None)
+            return as_times(values[:_PEEKED], place(position)) if len(values) in (1, rows) else None
+        except InputError:
+            return None
+
     rows = len(column(selection.signals[0], None))
     signals = np.full((rows, len(selection.signals)), np.nan)
     for index, position in enumerate(selection.signals):
         values = as_numbers(column(position, rows, index >= options.measured_count), place(position))
         signals[: len(values), index] = values
+    if options.time is True and selection.time is None:
+        selection = guess_time(header, selection, peek)
     times, dated = None, False
     if selection.time is not None:
-        try:
-            times, dated = as_times(column(selection.time, rows), place(selection.time))
-        except InputError:
-            if not selection.guessed:
-                raise
-    if options.time is True and selection.guessed and (stated := _stated_period(variables)):
-        times, dated = np.arange(rows, dtype=np.float64) * stated[1], False
-        selection = replace(selection, time=stated[0], guessed=False)
+        count = None if selection.time_kind is TimeKind.PERIOD else rows
+        times, dated = as_times(column(selection.time, count), place(selection.time))
+        times = np.resize(times, rows)  # a period may be a single number
     labels = None
     # A variable `run = 3` describes the whole file.
     if selection.episode is not None and np.size(variables[selection.episode][1]) != 1:
@@ -89,16 +95,6 @@ def as_times(values: NDArray[Any], where: str) -> tuple[Array, bool]:
         except BadCell as error:
             raise InputError(f"{where}, row {error.row}: {error}") from None
     return as_numbers(values, where), False
-
-
-def _stated_period(variables: Variables) -> tuple[int, float] | None:
-    """The position and the value of a single number such as `dt` or `Ts`, saved in place of times."""
-    for position, (name, value) in enumerate(variables):
-        if fold(name) in ("dt", "ts", "sample time") and np.size(value) == 1:
-            number = np.asarray(value).item()
-            if isinstance(number, int | float) and 0 < number < np.inf:
-                return position, float(number)
-    return None
 
 
 def _vector(values: Any, where: str) -> NDArray[Any]:

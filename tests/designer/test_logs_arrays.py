@@ -38,6 +38,7 @@ ACCEPTED = {
     "episode column": (Logs(FRAME.assign(who=["b"] * 5 + ["a"] * 5), episode="who"), HALVES),
     "nullable": (Logs(FRAME.convert_dtypes().replace(5, pd.NA)), [(0, 4), (6, 9)]),
     "rows dropped": (Logs(FRAME.drop(5)), [(0, 4), (6, 9)]),
+    "joined frames": (Logs(pd.concat([FRAME[:5], FRAME[5:].reset_index(drop=True)], keys=[7, 3])), HALVES),
     "date index": (Logs(FRAME.set_index(STAMPS)), HALVES),
     "zoned dates": (Logs(FRAME.assign(at=STAMPS.tz_localize("UTC")), time="at"), HALVES),
     "datetimes": (Logs(X, U, time=list(STAMPS.to_pydatetime())), HALVES),

@@ -51,6 +51,8 @@ FORMS = {
     "bars": CLEAN.replace(",", "|"),
     "spaces": "# " + CLEAN.replace(",", "   "),
     "spaces with units": "t (s) theta (rad) omega torque [Nm]\n" + BODY.replace(",", " "),
+    "header with another delimiter": "# " + HEADER + BODY.replace(",", " "),
+    "empty comments left out": HEADER.replace("\n", ",Comment\n") + BODY.replace("2.5", "2.5,kick"),
     "space after comma": CLEAN.replace(",", ", "),
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
@@ -128,8 +130,10 @@ REFUSALS = {
     retimed("t", 0, 10, 20, 30): 'steps by 10 s.*time_unit = "ms"',
     retimed("Time", 0, 0.02, 0.04, 0.06): "slower than dt = 0.01.*set dt = 0.02",
     retimed("t", 0, 1, 2, 3): "only numbers the rows",
+    retimed("ts", 0, 1, 2, 3): "'ts' rises like a time",
     retimed("aika", 0, 0.02, 0.04, 0.06): "'aika' rises like a time",
     "theta,omega,torque,ros_time_now\n1,2,3,0\n2,3,4,.1\n3,4,5,.2\n": "'ros_time_now' rises like a time",
+    "theta,omega,torque,dt\n1,2,3,.02\n2,3,4,.02\n": "'dt' steps by 0.02 s",
     retimed("date", *(f"2024-01-31 12:00:0{k}" for k in range(4))): "slower than dt",
     retimed("time", *["2024-01-31 12:00:00"] * 3, "noon"): "line 5.*not a date",
 }
@@ -162,6 +166,12 @@ def test_a_later_block_cannot_change_the_decimal_mark(tmp_path, monkeypatch):
 def test_without_times_no_pair_spans_a_hole(tmp_path, hole):
     content = f"theta,omega,torque\n{numbered_rows(range(3))}{hole}\n{numbered_rows(range(4, 8))}"
     assert spans(read(tmp_path, content)) == [(0, 2), (4, 7)]
+
+
+def test_no_pair_spans_rows_that_stray_quotes_swallow(tmp_path):
+    notes = ["", "", '"a', "", 'b"', "", ""]
+    rows = [numbered_rows([k]).replace("\n", f",{note}\n") for k, note in enumerate(notes)]
+    assert spans(read(tmp_path, "theta,omega,torque,what\n" + "".join(rows))) == [(0, 2), (5, 6)]
 
 
 def test_a_column_of_row_numbers_shows_missing_rows(tmp_path):
@@ -211,6 +221,7 @@ def test_files_in_different_units_are_refused(tmp_path):
         ({"columns": {"theta": 9}}, "no column 9"),
         ({"time": "tt"}, "no column is named 'tt'"),
         ({"time": "t", "period": 0.01}, "remove `period`"),
+        ({"columns": {"theta": "t"}}, "'theta' rises like a time"),
         ({"period": 0.005}, "'t' is a time column"),
         ({"encoding": "rot13"}, "not a known encoding"),
         ({"skip": 5}, "no two consecutive samples.*Skipped"),
