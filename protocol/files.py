@@ -51,6 +51,14 @@ def read_text(path: PathLike, max_bytes: int) -> str:
     raise InputError(f"{path}: not text in a known encoding; save it as UTF-8")
 
 
+def require_distinct(*paths: PathLike | None) -> None:
+    """Refuse a command that would write over one of its own inputs, or write one file twice."""
+    real = [os.path.realpath(path) for path in paths if path is not None]
+    for path in paths:
+        if path is not None and real.count(os.path.realpath(path)) > 1 and not Path(path).is_char_device():
+            raise InputError(f"{path}: named twice, so writing it would lose a file; choose another name")
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replace `path` with `content` wholly or not at all."""
     data = content.encode() if isinstance(content, str) else content

@@ -1,0 +1,17 @@
+import argparse
+
+from safedmd.cli.output import print_result
+from safedmd.designer import check
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("controller", metavar="CONTROLLER", help="the controller file")
+    parser.add_argument(
+        "problem", metavar="PROBLEM", help="the problem file with the plant or the logs to check against"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    result = check(arguments.controller, arguments.problem)
+    print_result(arguments, result.summary(), str(result))
+    return 0

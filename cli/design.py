@@ -1,0 +1,27 @@
+import argparse
+from pathlib import Path
+
+from safedmd.cli.output import print_result
+from safedmd.cli.stages import shown_stages
+from safedmd.designer import design
+from safedmd.protocol.files import require_distinct
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM", help="the problem file (TOML)")
+    parser.add_argument(
+        "-o", "--output", metavar="CONTROLLER", required=True, help="the controller file to write"
+    )
+    parser.add_argument("--report", metavar="FILE.html", help="also write a report")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    require_distinct(arguments.problem, arguments.output, arguments.report)
+    with shown_stages() as progress:
+        result = design(arguments.problem, progress=progress)
+        result.save(arguments.output)
+    written = f"\n{'Wrote':<10}{arguments.output}"
+    print_result(
+        arguments, result.summary() | {"controller": str(Path(arguments.output))}, f"{result}{written}"
+    )
+    return 0

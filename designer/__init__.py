@@ -1,0 +1,19 @@
+"""The offline designer: data → surrogate → error bound → LMIs → check → controller file."""
+
+from safedmd.designer.logs import Logs
+from safedmd.designer.pipeline import check, design
+from safedmd.designer.problem import Problem, Transitions
+from safedmd.designer.results import Check, Design
+from safedmd.protocol.errors import CertificationError, InputError
+
+__all__ = [
+    "CertificationError",
+    "Check",
+    "Design",
+    "InputError",
+    "Logs",
+    "Problem",
+    "Transitions",
+    "check",
+    "design",
+]

@@ -1,0 +1,193 @@
+"""An attempt to refute a controller with logged samples that played no part in its design.
+
+The logs were not recorded under this controller. Each sample's residual is therefore carried over to the
+input that the controller would have given, and V is judged on that successor.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from safedmd.designer.certificate import Certified
+from safedmd.designer.closed_loop import plant_size
+from safedmd.designer.plant_check import contradiction
+from safedmd.designer.region import Region
+from safedmd.designer.residuals import (
+    SmoothFit,
+    deviations_allowed,
+    neighbourhoods,
+    noise_level,
+    polynomial_terms,
+)
+from safedmd.designer.samples import Samples
+from safedmd.designer.surrogate import regressors
+from safedmd.designer.verdict import CounterExample, Verdict
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.signals import setpoints
+
+_MOST_SAMPLES = 40_000
+_FEWEST_INSIDE, _FEWEST_BLOCKS = 100, 10
+_REACH, _COVERED = 0.3, 0.98  # so much of the region must be within this many of its radii of a sample
+_FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
+
+
+def check_on_data(certified: Certified, samples: Samples, delta: float) -> Verdict:
+    controller, region = certified.controller, Region(certified.controller)
+    samples = samples[controller.level(_whole_states(certified, samples)) <= 1].thinned(_MOST_SAMPLES)
+    blocks = len(np.unique(samples.blocks))
+    if len(samples) < _FEWEST_INSIDE or blocks < _FEWEST_BLOCKS:
+        few = f"Only {len(samples)} held-out samples, in {blocks} block(s), lie in the region; record more there."
+        return Verdict((), "The held-out data support no statement.", (few,))
+
+    outcome = _Outcome.of(certified, region, samples)
+    decay, share = certified.lyapunov.decay, float(np.log(1 / delta) / blocks)
+    points = region.to_ball(region.uniform(2000, np.random.default_rng(0)))
+    covered = float((KDTree(region.to_ball(outcome.states)).query(points)[0] <= _REACH).mean())
+    verdict = Verdict(
+        tested=(
+            f"On {len(samples)} held-out samples inside the region, in {blocks} separate blocks; {100 * covered:.0f}% "
+            "of the region is close to one.",
+            "With each sample's residual carried over to the controller's input, V falls at the certified rate up "
+            "to the noise, sample by sample and on average over every neighbourhood.",
+        ),
+        statement=f"With confidence {100 * (1 - delta):.10g}%, fewer than {100 * min(share, 1):.2g}% of further blocks "
+        "recorded in the same way would hold a violation. This supposes that the states are all that the plant "
+        "remembers, and that the plant stays as it was.",
+        counter_example=outcome.failing_neighbourhood(region),
+        facts={
+            "points": len(samples),
+            "covered": covered,
+            "violating_share_below": share,
+            "noise": outcome.noise,
+        },
+    )
+    outliers = outcome.failing_samples()
+    if outliers:
+        verdict = verdict.lacking(
+            f"At {outliers} held-out sample(s) V falls less than certified, beyond the noise."
+        )
+    if 3 * outcome.noise > np.sqrt(1 - decay**2):
+        verdict = verdict.lacking(
+            "The noise in the data is strong enough to carry the state out of the region."
+        )
+    if outcome.error_to_bound > 1:
+        verdict = verdict.lacking(contradiction(certified, outcome.error_to_bound, "held-out data"))
+    if covered < _COVERED:
+        gaps = (
+            f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it."
+        )
+        return Verdict(
+            verdict.tested,
+            verdict.statement,
+            (*verdict.missing, gaps),
+            verdict.counter_example,
+            True,
+            verdict.facts,
+        )
+    return verdict
+
+
+def _whole_states(certified: Certified, samples: Samples) -> Array:
+    """With a delay, a sample's input is the command that was pending."""
+    return np.hstack([samples.states, samples.inputs]) if certified.controller.delay else samples.states
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """In units of √V. `excess` is √V⁺ − ρ√V; `unbiased` is its first-order part, to which noise adds nothing."""
+
+    states: Array
+    levels: Array
+    excess: Array
+    unbiased: Array
+    doubt: Array
+    noise: float
+    error_to_bound: float
+
+    @classmethod
+    def of(cls, certified: Certified, region: Region, samples: Samples) -> "_Outcome":
+        controller, model, n = certified.controller, certified.certificate, plant_size(certified.controller)
+        states, steady = _whole_states(certified, samples), setpoints(controller.inputs)
+        commands = controller.law(states)
+        acting = samples.inputs if controller.delay else commands
+        units = np.sqrt(((samples.inputs - steady) ** 2).mean(axis=0)) + 1e-150
+        x = (samples.states - region.centre[:n]) / region.extents[:n]
+        logged, wanted = (samples.inputs - steady) / units, (acting - steady) / units
+        residuals = samples.successors - model.step(samples.states, samples.inputs)
+
+        w = np.hstack([x, logged])
+        smooth = SmoothFit.of(polynomial_terms(w, len(w)), residuals, samples.blocks)
+        by_input = SmoothFit.of(regressors(x, logged), residuals, samples.blocks)
+        change = regressors(x, wanted) - regressors(x, logged)
+        predicted = model.step(samples.states, acting)
+        # The rest of a residual is proportional to the size of (x, u), and shrinks with it.
+        shrink = np.minimum(
+            np.linalg.norm(np.hstack([x, wanted]), axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1
+        )
+        carried = by_input.value(regressors(x, wanted)) + shrink[:, None] * by_input.leftover
+
+        def radius(successors: Array) -> Array:
+            return np.asarray(
+                np.sqrt(controller.level(np.hstack([successors, commands])[:, : states.shape[1]]))
+            )
+
+        def in_radii(spread: Array) -> float:
+            return float(
+                np.sqrt(controller.level(region.centre + np.eye(n, states.shape[1]) * spread[:, None]).sum())
+            )
+
+        levels, up, down = controller.level(states), radius(predicted + carried), radius(predicted - carried)
+        allowed = certified.lyapunov.decay * np.sqrt(levels)
+        return cls(
+            states,
+            levels,
+            excess=up - allowed,
+            unbiased=radius(predicted) + (up - down) / 2 - allowed,
+            doubt=by_input.leverage(change) * in_radii(by_input.deviations),
+            noise=in_radii(noise_level(w, smooth.leftover)),
+            error_to_bound=_error_to_bound(certified, samples, smooth, polynomial_terms(w, len(w))),
+        )
+
+    def failing_samples(self) -> int:
+        allowed = deviations_allowed(len(self.excess), _FALSE_ALARM) * (self.noise + self.doubt)
+        return int((~(self.excess <= allowed + 1e-9)).sum())
+
+    def failing_neighbourhood(self, region: Region) -> CounterExample | None:
+        """The one closest to the setpoint in which V falls too little on average."""
+        cells = list(neighbourhoods(region.to_ball(self.states), max(12, len(self.states) // 1000)))
+        deviations, failing = deviations_allowed(len(cells), _FALSE_ALARM), []
+        for cell in cells:
+            # Real noise has heavy tails: a few wild samples widen their own neighbourhood's allowance.
+            spread = max(self.noise, float(self.unbiased[cell].std()))
+            if not self.unbiased[cell].mean() <= deviations * (
+                spread / np.sqrt(len(cell)) + self.doubt[cell].mean()
+            ):
+                failing.append(cell)
+        if not failing:
+            return None
+        cell = min(failing, key=lambda cell: (self.levels[cell].max(), len(cell)))
+        row = cell[np.nan_to_num(self.unbiased[cell], nan=np.inf).argmax()]
+        failure = f"{len(cell)} logged samples show V rising, or falling more slowly than certified, beyond the noise"
+        return CounterExample(self.states[row], float(self.levels[row]), failure)
+
+
+def _error_to_bound(certified: Certified, samples: Samples, smooth: SmoothFit, features: Array) -> float:
+    """A lower confidence limit on error/bound: the smooth part of the residuals, less its own doubt."""
+    model, states, inputs = certified.certificate, samples.states, samples.inputs
+    value = smooth.value(features)
+    doubt = np.sqrt(smooth.whitening.shape[1] + 25) * np.outer(smooth.leverage(features), smooth.deviations)
+    doubt += (
+        np.sqrt(
+            np.maximum((smooth.leftover**2).mean(axis=0) - noise_level(features, smooth.leftover) ** 2, 0)
+        )
+        * 3
+    )
+    predicted = model.step(states, inputs)
+    sizes, allowed = model.errors(states, inputs, predicted + value)
+    base = model.errors(states, inputs, predicted)[0]
+    slack = sum(
+        np.abs(model.errors(states, inputs, predicted + doubt * unit)[0] - base)
+        for unit in np.eye(value.shape[1])
+    )
+    return float(((sizes - slack) / (allowed + 1e-300)).max())

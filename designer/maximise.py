@@ -1,0 +1,37 @@
+"""A derivative-free search for worst cases, which asks for many points at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+
+_PARENTS, _CHILDREN = 8, 12
+
+
+def maximise(
+    scores: Callable[[Array], Array], starts: Array, rng: np.random.Generator, rounds: int = 12
+) -> tuple[Array, Array]:
+    """The largest value of each column of `scores(points)` on the cube [−1, 1]ᵈ, and where it was found.
+
+    The best points breed ever closer children. Steps are relative to a point's distance from the centre,
+    because a proportional bound can be at its worst arbitrarily near there. NaN counts as the worst.
+    """
+    points, values = starts, np.nan_to_num(scores(starts), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    for spread in np.geomspace(0.4, 0.004, rounds):
+        best = np.unique(np.argsort(-values, axis=0, kind="stable")[:_PARENTS])
+        parents = np.repeat(points[best], _CHILDREN, axis=0)
+        steps = spread * np.abs(parents).max(axis=1, keepdims=True) * rng.standard_normal(parents.shape)
+        children = np.clip(parents + steps, -1, 1)
+        found = np.nan_to_num(scores(children), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        points, values = np.vstack([points[best], children]), np.vstack([values[best], found])
+    return values.max(axis=0), points[values.argmax(axis=0)]
+
+
+def spread_over_cube(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Starting points: inside the cube, on its faces and corners, along its axes, and close to its centre."""
+    points = rng.uniform(-1, 1, (4, count // 4, dimension))
+    points[1] = np.clip(3 * points[1], -1, 1)
+    points[2] *= np.where(rng.random(points[2].shape) < 0.5, 1.0, 1e-3)
+    points[3] *= 10 ** rng.uniform(-3, 0, (count // 4, 1))
+    return points.reshape(-1, dimension)

@@ -1,0 +1,148 @@
+"""Transitions (x, u, x⁺), the box in which a design uses them, and how they are held out."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array, Indices, Mask
+from safedmd.protocol.signals import Signal, highs, lows, setpoints
+
+_CHUNK = 20_000  # rows that are lifted at once, which bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A box about the setpoint, in physical units. `centre` and `half_widths` list states, then inputs."""
+
+    centre: Array
+    half_widths: Array
+    n: int
+
+    @classmethod
+    def within(cls, states: Sequence[Signal], inputs: Sequence[Signal]) -> "Box":
+        """The largest inside the ranges: a region is symmetric, so the nearer end of a range binds."""
+        signals = [*states, *inputs]
+        centre = setpoints(signals)
+        return cls(centre, np.minimum(centre - lows(signals), highs(signals) - centre), len(states))
+
+    @property
+    def states(self) -> Array:
+        return self.half_widths[: self.n]
+
+    @property
+    def inputs(self) -> Array:
+        return self.half_widths[self.n :]
+
+    def scaled(self, factors: Array | float) -> "Box":
+        return Box(self.centre, self.half_widths * factors, self.n)
+
+    def relative(self, states: Array, inputs: Array) -> Array:
+        """w, which is in [−1, 1] on the box."""
+        return (np.concatenate([states, inputs], axis=-1) - self.centre) / self.half_widths
+
+    def physical(self, w: Array) -> tuple[Array, Array]:
+        point = self.centre + w * self.half_widths
+        return point[..., : self.n], point[..., self.n :]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """In physical units. Samples of one block are neighbours in time, and so not independent.
+
+    `ticks` counts samples, with a jump wherever one transition does not continue the one before.
+    """
+
+    states: Array
+    inputs: Array
+    successors: Array
+    blocks: Indices
+    ticks: Indices
+
+    @classmethod
+    def independent(cls, states: Array, inputs: Array, successors: Array) -> "Samples":
+        order = np.arange(len(states))
+        return cls(states, inputs, successors, order, 2 * order)
+
+    @classmethod
+    def from_trajectories(cls, trajectories: Sequence[tuple[Array, Array]]) -> "Samples":
+        """From (T states, T − 1 inputs) pairs. A block is an episode, or a stretch of a long one."""
+        lengths = np.array([len(inputs) for _, inputs in trajectories])
+        block_length = int(np.clip(lengths.sum() // 200, 20, 200))
+        episode = np.repeat(np.arange(len(lengths)), lengths)
+        order = np.arange(lengths.sum())
+        position = order - (np.cumsum(lengths) - lengths)[episode]
+        return cls(
+            np.concatenate([states[:-1] for states, _ in trajectories]),
+            np.concatenate([inputs for _, inputs in trajectories]),
+            np.concatenate([states[1:] for states, _ in trajectories]),
+            np.cumsum(position % block_length == 0) - 1,
+            order + episode,
+        )
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Samples":
+        parts = (self.states[rows], self.inputs[rows], self.successors[rows])
+        return Samples(*parts, self.blocks[rows], self.ticks[rows])
+
+    def chunks(self) -> Iterator["Samples"]:
+        return (self[start : start + _CHUNK] for start in range(0, len(self), _CHUNK))
+
+    def window_starts(self, window: int) -> Indices:
+        """The samples that begin a run of `window` consecutive ones."""
+        ends = self.ticks[window - 1 :]
+        return np.flatnonzero(ends - self.ticks[: len(ends)] == window - 1)
+
+    def averaged(self, rows: Array, window: int) -> Array:
+        """The mean of `rows` over each such run. A model that is linear in its unknowns holds for these too."""
+        if window == 1:
+            return rows
+        starts = self.window_starts(window)
+        return np.asarray(sum(rows[starts + step] for step in range(window)) / window)
+
+    def thinned(self, count: int) -> "Samples":
+        """About `count` of them at most, in whole blocks."""
+        if len(self) <= count:
+            return self
+        chance = np.random.default_rng(0).random(self.blocks.max() + 1)
+        return self[chance[self.blocks] < count / len(self)]
+
+    def near(self, box: Box, at_least: int, window: int = 1) -> "Samples":
+        """The runs of `window` samples that start in the box, enlarged if need be until it holds enough."""
+        starts = self.window_starts(window)
+        distances = np.abs(box.relative(self.states, self.inputs)).max(axis=1)[starts]
+        rank = min(at_least, len(starts)) - 1
+        starts = starts[distances <= max(1 + 1e-9, np.partition(distances, rank)[rank])]
+        inside = np.zeros(len(self), dtype=bool)
+        inside[starts[:, None] + np.arange(window)] = True
+        return self if inside.all() else self[inside]
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for part in (self.states, self.inputs, self.successors):
+            digest.update(np.ascontiguousarray(part, dtype="<f8").data)
+        return "sha256:" + digest.hexdigest()
+
+    def split(self) -> "Split":
+        fifth = np.random.default_rng(0).permuted(
+            np.tile(np.arange(5), (self.blocks.max() // 5 + 1, 1)), axis=1
+        )
+        part = np.maximum(fifth.ravel()[self.blocks] - 2, 0)
+        # Two consecutive transitions share a measurement: keep them from falling into different parts.
+        shared = np.append(False, (np.diff(part) != 0) & (np.diff(self.ticks) == 1))
+        return Split(*(self[np.isin(part, parts) & ~shared] for parts in ([0], [0, 1], [2])))
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Three fifths of the blocks `fit` the model, and those with one more `bound` its error.
+
+    The last fifth is seen by nothing but the final `check`.
+    """
+
+    fit: Samples
+    bound: Samples
+    check: Samples

@@ -1,0 +1,54 @@
+"""How much delay, and how many lost commands, a loop survives. Found by simulation: none of it is certified."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedmd.designer.closed_loop import Dynamics, plant_size, simulate
+from safedmd.designer.region import Region
+from safedmd.protocol.arrays import Mask
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.sim.plant import Plant
+
+_TRIED = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50])
+_STARTS, _STEPS = 10, 800
+_STRAY = 4.0  # in V: twice the region's radius
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """In samples, beyond any delay that the design counts on. The next larger value that was tried failed."""
+
+    delay: int
+    held: int
+
+
+def find_tolerance(controller: ControllerFile, dynamics: Dynamics) -> Tolerance:
+    """From the region's edge and from close to the setpoint, V must stay near the region and still be falling."""
+    region, n = Region(controller), plant_size(controller)
+    starts = region.edge(_STARTS, np.random.default_rng(0))[:, :n]
+    starts[-2:] = region.centre[:n] + 0.01 * (starts[-2:] - region.centre[:n])
+    delays, holds = (
+        np.repeat(np.concatenate(pair), _STARTS) for pair in [(_TRIED, 0 * _TRIED), (0 * _TRIED, _TRIED)]
+    )
+    everywhere = np.tile(starts, (2 * len(_TRIED), 1))
+    run = simulate(
+        controller,
+        dynamics,
+        everywhere,
+        _STEPS,
+        delays=delays,
+        holds=holds,
+        filtered=isinstance(dynamics, Plant),
+    )
+    levels = controller.level(np.array([states for states, _ in run]))
+    peaks = levels.reshape(4, _STEPS // 4, -1).max(axis=1)
+    # An oscillation that keeps its size has not settled, so the peak has to fall by more than a little.
+    slowest = max(controller.lyapunov.decay if controller.lyapunov else 1, 0.999) ** (_STEPS / 40)
+    settles = (peaks.max(axis=0) <= _STRAY) & ((peaks[3] < slowest * peaks[2]) | (peaks[3] < 1e-12))
+    by_delay, by_holds = settles.reshape(2, len(_TRIED), _STARTS).all(axis=2)
+    return Tolerance(_last_good(by_delay), _last_good(by_holds))
+
+
+def _last_good(passed: Mask) -> int:
+    return int(_TRIED[np.logical_and.accumulate(passed)].max(initial=0))
