@@ -25,7 +25,7 @@ def take_turns(file, period, slots):
     for _ in range(TURNS):
         trial = time_loop(file, period, slots, RealTime(), run_pair)
         ours.append(trial.timing)
-        echoes.append(time_echo(sample_frame(file), period, slots, trial.granted))
+        echoes.append(time_echo(sample_frame(file), period, slots, trial.granted, trial.controller_priority))
     return ours, echoes
 
 

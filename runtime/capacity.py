@@ -54,7 +54,7 @@ def measure_capacity(
     for warning in first.warnings:
         announce(f"warning: {warning}")
     loop, granted = first.timing, first.granted
-    echo = time_echo(sample_frame(file), period, slots, granted)
+    echo = time_echo(sample_frame(file), period, slots, granted, first.controller_priority)
     empty = time_empty_loop(period, slots, granted)
     held = loop.miss_share <= plan.miss_budget
     trials = []

@@ -1,6 +1,7 @@
 """The machine's own floor: a loop that only wakes up, and a pyzmq echo that does nothing else."""
 
 import contextlib
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -38,8 +39,13 @@ def time_empty_loop(period: float, slots: int, realtime: RealTime) -> Timing:
     return Timing(timing.slots, timing.served, {"wake_up": timing.times["wake_up"]})
 
 
-def time_echo(frame: bytes, period: float | None, slots: int, realtime: RealTime) -> Timing:
-    """Send `frame` to another process and back, once a period, or back to back if there is none."""
+def time_echo(
+    frame: bytes, period: float | None, slots: int, realtime: RealTime, far_priority: int
+) -> Timing:
+    """Send `frame` to another process and back, once a period, or else back to back.
+
+    Both processes are scheduled by `realtime`, but for the thread that answers, which gets `far_priority`.
+    """
     with (
         private_endpoint() as address,
         contextlib.closing(Channel(zmq.PAIR, Endpoint.parse(address))) as channel,
@@ -58,6 +64,8 @@ def time_echo(frame: bytes, period: float | None, slots: int, realtime: RealTime
                     exchange()
                 theirs = [int(thread.name) for thread in Path(f"/proc/{pid}/task").glob("*")]
                 with _scheduled(realtime, [*channel.threads, *theirs]):
+                    if realtime.priority and far_priority:
+                        os.sched_setparam(pid, os.sched_param(far_priority))
                     return _on_schedule(exchange, period, slots, realtime.spin)
         except zmq.Again:
             raise LoopFault(f"the echo process did not answer for {_PATIENCE:g} s; try again") from None

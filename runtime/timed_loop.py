@@ -36,6 +36,7 @@ class Trial:
 
     timing: Timing
     granted: RealTime
+    controller_priority: int
     warnings: list[str]
 
 
@@ -65,7 +66,7 @@ def time_loop(
         raise LoopFault(f"the timed loop's log was cut short; make room in {tempfile.gettempdir()}")
     cpu, priority, locked = (plant["realtime"][key] for key in ("cpu", "priority", "locked_memory"))
     granted = replace(realtime, cpu=cpu, priority=priority, lock_memory=locked)
-    return Trial(_read_timing(log, period, slots), granted, plant["warnings"])
+    return Trial(_read_timing(log, period, slots), granted, runner["realtime"]["priority"], plant["warnings"])
 
 
 def sample_frame(file: ControllerFile) -> bytes:
