@@ -14,6 +14,7 @@ from safedmd.protocol.errors import InputError
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.problem_file import ProblemFile
 from safedmd.protocol.signals import measured, names
+from safedmd.protocol.tables import Table
 
 _MAX_BACKLOG = 500_000  # rows
 _WRITE_EVERY = 0.05
@@ -34,9 +35,7 @@ class CsvLog:
         self._thread = threading.Thread(target=self._write_out, name="safedmd log", daemon=True)
         self._thread.start()
 
-    def add(
-        self, time: float, episode: int, measurement: Sequence[float], inputs: Sequence[float | None]
-    ) -> None:
+    def add(self, time: float, episode: int, measurement: Sequence[float], inputs: Sequence[float | None]) -> None:
         if len(self._backlog) >= _MAX_BACKLOG:
             self._fail("the disk does not keep up")
         if self.failure is None:
@@ -75,17 +74,19 @@ def _header(problem: ProblemFile) -> list[str]:
     """The names that `design` will look for with this same problem file."""
     data = problem.root.table("data")
 
-    def stated(name: object, default: str) -> str:
-        return name if isinstance(name, str) else default
+    def stated(table: Table, key: str, default: str) -> str:
+        if not isinstance(table.values.get(key, default), str):  # a column's number, or false
+            raise table.error(key, "`design` would misread collected logs by it; give a name, or remove it")
+        return table.text(key, default)
 
-    columns = data.table("columns").values
-    signals = [stated(columns.get(name), name) for name in names(measured(problem.states) + problem.inputs)]
+    columns = data.table("columns")
+    signals = [stated(columns, name, name) for name in names(measured(problem.states) + problem.inputs)]
 
     def free(*choices: str) -> str:
         return next((name for name in choices if name not in signals), choices[0])
 
-    time = stated(data.values.get("time"), free("time", "t", "timestamp"))
-    episode = stated(data.values.get("episode"), free("episode", "run", "trial"))
+    time = stated(data, "time", free("time", "t", "timestamp"))
+    episode = stated(data, "episode", free("episode", "run", "trial"))
     header = [f"{time} (s)" if "time_unit" in data else time, episode, *signals]
     # A spreadsheet would run these as formulas.
     return [f"'{name}" if name.startswith(("=", "+", "-", "@")) else name for name in header]

@@ -4,7 +4,6 @@ import contextlib
 import json
 import signal
 import subprocess
-import tempfile
 
 import numpy as np
 import pytest
@@ -12,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from safedmd.designer.logs import read_logs
+from safedmd.protocol import InputError
+from safedmd.protocol.endpoints import private_endpoint
 from safedmd.protocol.problem_file import ProblemFile
 from safedmd.protocol.signals import Derivative, Signal
 from safedmd.runtime.csv_log import CsvLog
@@ -45,9 +46,7 @@ class Collecting:
         self.problem, self.endpoint, self.process = folder / "p.toml", endpoint, process
 
     def simulate(self, *flags):
-        safedmd(
-            "sim", self.problem, "--bind", self.endpoint, "--lockstep", "--duration=inf", *PATIENT, *flags
-        )
+        safedmd("sim", self.problem, "--bind", self.endpoint, "--lockstep", "--duration=inf", *PATIENT, *flags)
 
     def serve(self, start=0.0, gain=0.9, each_sample=lambda count: None):
         """Gives the plant's result and every input that it got."""
@@ -73,8 +72,8 @@ class Collecting:
 
 @pytest.fixture
 def endpoint():
-    with tempfile.TemporaryDirectory() as folder:  # tmp_path can be too long for a socket
-        yield f"ipc://{folder}/plant"
+    with private_endpoint() as address:
+        yield address
 
 
 @pytest.fixture
@@ -223,6 +222,12 @@ def test_the_log_reads_back_under_any_names(tmp_path, states, data):
     assert ",=" not in log.path.read_text()
     found = [episode.states.tolist() for episode in read_logs(problem).episodes]
     assert found == [[[number, row / 3], [number, (row + 1) / 3]] for number in (1, 2) for row in (0, 2)]
+
+
+@pytest.mark.parametrize("data", [{"columns": {"theta": 2}}, {"time": False}])
+def test_options_under_which_the_log_would_be_misread_are_refused(tmp_path, data):
+    with pytest.raises(InputError, match="would misread"):
+        CsvLog(tmp_path, log_problem(**data))
 
 
 @given(st.floats(-5, 5), st.floats(0, 1), st.integers(0, 100))
