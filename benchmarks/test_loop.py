@@ -31,8 +31,7 @@ def take_turns(file, period, slots):
 
 def record_round_trip(figure, what, ours, echoes):
     loop, echo = (
-        np.nanmedian(np.concatenate([timing.times["round_trip"] for timing in side]))
-        for side in (ours, echoes)
+        np.nanmedian(np.concatenate([timing.times["round_trip"] for timing in side])) for side in (ours, echoes)
     )
     assert 0 < echo < PERIOD
     figure(what, loop / echo, at_most=1.25, detail=f"{loop * 1e6:.1f} us, {echo * 1e6:.1f} us")

@@ -67,18 +67,12 @@ def _verdict(result: Mapping[str, Any]) -> list[str]:
     ]
     if result["trials"] is not None:
         highest = "none held" if result["highest_rate"] is None else f"{result['highest_rate']:g} Hz"
-        tried = [
-            f"{trial['rate']:g} Hz {trial['missed'] / trial['samples']:.2%}" for trial in result["trials"]
-        ]
+        tried = [f"{trial['rate']:g} Hz {trial['missed'] / trial['samples']:.2%}" for trial in result["trials"]]
         lines.append(f"  highest rate  {highest}" + (f" (missed: {', '.join(tried)})" if tried else ""))
     if result["holds"] and 0 < loop["samples"] * budget < 3:  # no miss in n samples puts the share below 3/n
-        lines.append(
-            f"  too few samples to be sure: give --duration {math.ceil(3 / budget / result['rate'])} or more"
-        )
+        lines.append(f"  too few samples to be sure: give --duration {math.ceil(3 / budget / result['rate'])} or more")
     elif not result["holds"] and result["echo"]["missed"] > budget * result["echo"]["samples"]:
-        lines.append(
-            "  the bare echo misses the budget too: lower the rate, quieten the machine, or use export-c"
-        )
+        lines.append("  the bare echo misses the budget too: lower the rate, quieten the machine, or use export-c")
     return lines
 
 
@@ -106,12 +100,8 @@ def _bars(result: Mapping[str, Any]) -> list[str]:
     """On a log scale, where a single slow sample still shows."""
     bins = result["histogram"]
     tallest = max((math.log1p(entry["count"]) for entry in bins), default=1.0)
-    lines = [
-        "round trips, in microseconds (bars on a log scale)" if bins else "no sample was answered in time"
-    ]
+    lines = ["round trips, in microseconds (bars on a log scale)" if bins else "no sample was answered in time"]
     for entry in bins:
         bar = "#" * math.ceil(_BAR_WIDTH * math.log1p(entry["count"]) / tallest)
-        lines.append(
-            f"  {1e6 * entry['from']:7g} to {1e6 * entry['to']:<7g}{entry['count']:8}  {bar}".rstrip()
-        )
+        lines.append(f"  {1e6 * entry['from']:7g} to {1e6 * entry['to']:<7g}{entry['count']:8}  {bar}".rstrip())
     return lines

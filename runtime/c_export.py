@@ -180,9 +180,7 @@ def _source_parts(file: ControllerFile, code: CWriter) -> dict[str, object]:
     tables = constant_tables(file, single=syntax.single)
     write_step(code, file)
     return {
-        "dictionary": "\n".join(
-            f" *   z[{j}]  {_quote(text)}" for j, text in enumerate(file.dictionary.labels)
-        ),
+        "dictionary": "\n".join(f" *   z[{j}]  {_quote(text)}" for j, text in enumerate(file.dictionary.labels)),
         "arrays": "\n".join(
             [_declare("static const", name, values, syntax) for name, values in tables.items()]
             + [_declare("static", name, values, syntax) for name, values in memory.items()]

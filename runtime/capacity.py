@@ -34,9 +34,7 @@ class Plan:
         if not 0 <= self.miss_budget < 1:
             raise InputError(f"--miss-budget: expected a share from 0 to below 1, found {self.miss_budget:g}")
         if self.duration is not None and self.duration * self.rate > MAX_SAMPLES:
-            raise InputError(
-                f"--duration: more than {MAX_SAMPLES} samples; give at most {MAX_SAMPLES / self.rate:g} s"
-            )
+            raise InputError(f"--duration: more than {MAX_SAMPLES} samples; give at most {MAX_SAMPLES / self.rate:g} s")
 
     def samples(self, rate: float) -> int:
         if self.duration is None:

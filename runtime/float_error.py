@@ -51,9 +51,7 @@ def _respond(file: ControllerFile, states: Array, *, single: bool) -> tuple[Arra
     earlier, sent = _history(file, states)
     inputs, levels, statuses = np.empty(sent.shape), np.empty(len(states)), np.empty(len(states))
     with np.errstate(over="ignore"):
-        for row, (before, now) in enumerate(
-            zip(earlier[:, is_measured], states[:, is_measured], strict=True)
-        ):
+        for row, (before, now) in enumerate(zip(earlier[:, is_measured], states[:, is_measured], strict=True)):
             kernel.reset()
             x[:] = before
             kernel.step()

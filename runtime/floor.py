@@ -39,9 +39,7 @@ def time_empty_loop(period: float, slots: int, realtime: RealTime) -> Timing:
     return Timing(timing.slots, timing.served, {"wake_up": timing.times["wake_up"]})
 
 
-def time_echo(
-    frame: bytes, period: float | None, slots: int, realtime: RealTime, far_priority: int
-) -> Timing:
+def time_echo(frame: bytes, period: float | None, slots: int, realtime: RealTime, far_priority: int) -> Timing:
     """Send `frame` to another process and back, once a period, or else back to back.
 
     Both processes are scheduled by `realtime`, but for the thread that answers, which gets `far_priority`.

@@ -40,9 +40,7 @@ class Trial:
     warnings: list[str]
 
 
-def time_loop(
-    file: ControllerFile, period: float | None, slots: int, realtime: RealTime, run_pair: RunPair
-) -> Trial:
+def time_loop(file: ControllerFile, period: float | None, slots: int, realtime: RealTime, run_pair: RunPair) -> Trial:
     """Run `slots` samples, one each `period` whatever the controller's dt, or else in lockstep."""
     dt = period or file.dt
     # A plant that stands still would keep the monitor of V's decay warning.
@@ -50,23 +48,21 @@ def time_loop(
     flags = [f"--cpu={str(realtime.cpu).lower()}", f"--priority={realtime.priority}"]
     flags += ["--lock-memory"] * realtime.lock_memory
     with tempfile.TemporaryDirectory(prefix="safedmd-") as name:
-        problem, controller, plant_log, own_log = (
-            Path(name, part) for part in ("p.toml", "c.json", "p", "c")
-        )
+        problem, controller, plant_log, own_log = (Path(name, part) for part in ("p.toml", "c.json", "p", "c"))
         write_atomically(problem, _still_plant(retimed, slots))
         retimed.save(controller)
         sim_flags = [*flags, f"--log={plant_log}", f"--spin={realtime.spin}", *["--lockstep"] * (not period)]
-        plant, runner = run_pair(
-            problem, controller, sim_flags=sim_flags, run_flags=[*flags, f"--log={own_log}"]
-        )
-        if fault := plant["fault"] or runner["fault"]:
-            raise LoopFault(f"the timed loop ended early: {fault}")
+        plant, runner = run_pair(problem, controller, sim_flags=sim_flags, run_flags=[*flags, f"--log={own_log}"])
+        if plant["fault"]:
+            raise LoopFault(f"the timed loop ended early: {plant['fault']}")
         log = RunLog.load(plant_log)
     if not log.complete:
         raise LoopFault(f"the timed loop's log was cut short; make room in {tempfile.gettempdir()}")
     cpu, priority, locked = (plant["realtime"][key] for key in ("cpu", "priority", "locked_memory"))
     granted = replace(realtime, cpu=cpu, priority=priority, lock_memory=locked)
-    return Trial(_read_timing(log, period, slots), granted, runner["realtime"]["priority"], plant["warnings"])
+    # At a rate far too high the controller can lose the plant altogether: misses, and no error.
+    warnings = plant["warnings"] + [f"the controller gave up: {runner['fault']}"] * bool(runner["fault"])
+    return Trial(_read_timing(log, period, slots), granted, runner["realtime"]["priority"], warnings)
 
 
 def sample_frame(file: ControllerFile) -> bytes:

@@ -27,9 +27,7 @@ print(bool(compilations.buffer))
 
 def launch(cache):
     environment = os.environ | {"SAFEDMD_CACHE": str(cache)}
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True
-    )
+    return subprocess.Popen([sys.executable, "-P", "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
 
 
 def outcome(process):

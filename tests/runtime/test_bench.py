@@ -9,6 +9,7 @@ import pytest
 
 from safedmd.cli.main import main
 from safedmd.cli.pair import run_pair
+from safedmd.protocol import LoopFault
 from safedmd.protocol.signals import Signal
 from safedmd.runtime import Event, RealTime, floor
 from safedmd.runtime.capacity import highest_rate
@@ -79,6 +80,21 @@ def test_any_controller_can_be_timed():
         trial = time_loop(file, None, 50, PLAIN, run_pair)
         assert (trial.timing.misses, trial.warnings) == (0, [])
         assert (trial.timing.times["compute"] < trial.timing.times["round_trip"]).all()
+
+
+def test_a_controller_that_loses_the_plant_is_a_warning_and_a_failed_plant_an_error():
+    def pair_with(side):
+        def run(*files, **flags):
+            results = run_pair(*files, **flags)
+            results[side]["fault"] = "swamped"
+            return results
+
+        return run
+
+    trial = time_loop(filtered_controller(), None, 5, PLAIN, pair_with(1))
+    assert trial.warnings == ["the controller gave up: swamped"]
+    with pytest.raises(LoopFault, match="ended early: swamped"):
+        time_loop(filtered_controller(), None, 5, PLAIN, pair_with(0))
 
 
 def test_the_command_gives_json(tmp_path):

@@ -124,24 +124,18 @@ def test_two_prefixes_link_into_one_program_that_needs_only_libm(tmp_path):
         "int main(void) { double x[LEFT_STATES] = {0.1, 0}, u[1]; float y[2] = {0.1f, 0}, v[RIGHT2_INPUTS];\n"
         "return left_step(x, u) || Right2_step(y, v) != RIGHT2_GOOD || !(u[0] < -1 && v[0] > 1); }\n"
     )
-    subprocess.run(
-        ["cc", *STRICT, "main.c", "a/controller.c", "b/controller.c", "-lm"], cwd=tmp_path, check=True
-    )
+    subprocess.run(["cc", *STRICT, "main.c", "a/controller.c", "b/controller.c", "-lm"], cwd=tmp_path, check=True)
     assert subprocess.run([tmp_path / "a.out"], check=False).returncode == 0
 
     subprocess.run(["cc", "-O2", "-fno-stack-protector", "-c", "a/controller.c"], cwd=tmp_path, check=True)
     needed = subprocess.check_output(["nm", "-u", "controller.o"], cwd=tmp_path, text=True)
-    assert {line.split()[-1].lstrip("_") for line in needed.splitlines()} - {"GLOBAL_OFFSET_TABLE_"} == {
-        "sin"
-    }
+    assert {line.split()[-1].lstrip("_") for line in needed.splitlines()} - {"GLOBAL_OFFSET_TABLE_"} == {"sin"}
 
 
 @needs_compiler
 def test_fast_math_is_refused(tmp_path):
     write_sources(c_sources(pendulum_controller()), tmp_path)
-    done = subprocess.run(
-        ["cc", "-Ofast", "-c", "controller.c"], cwd=tmp_path, capture_output=True, check=False
-    )
+    done = subprocess.run(["cc", "-Ofast", "-c", "controller.c"], cwd=tmp_path, capture_output=True, check=False)
     assert done.returncode
     assert b"removes the guards" in done.stderr
 

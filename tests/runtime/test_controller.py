@@ -245,8 +245,6 @@ def test_a_step_allocates_nothing():
 
 
 def test_the_runtime_imports_none_of_the_designers_libraries():
-    script = (
-        "import sys, safedmd.runtime; print(*{'cvxpy', 'matplotlib', 'pandas', 'polars'} & set(sys.modules))"
-    )
+    script = "import sys, safedmd.runtime; print(*{'cvxpy', 'matplotlib', 'pandas', 'polars'} & set(sys.modules))"
     done = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == ""

@@ -56,9 +56,7 @@ def filtered_controller(time_constant=0.03, **changes):
     ]
     inputs = [Signal("u0", -100, 100), Signal("u1", -100, 100)]
     P_inverse = np.diag([50.0, 2.0, 100.0]) ** 2
-    return make_controller(
-        states, [], inputs, [[1, 0, 0], [0, 1, 0.5]], None, np.linalg.inv(P_inverse), **changes
-    )
+    return make_controller(states, [], inputs, [[1, 0, 0], [0, 1, 0.5]], None, np.linalg.inv(P_inverse), **changes)
 
 
 def printed_formula(file, z):
