@@ -24,9 +24,7 @@ def add_link_arguments(parser: argparse.ArgumentParser, *, plant: bool) -> None:
         metavar="ENDPOINT",
         help="ipc://PATH or tcp://HOST:PORT (default: a local one that is private to you)",
     )
-    group.add_argument(
-        "--keys", metavar="PATH", help="this end's key file from `safedmd keys`, or its folder"
-    )
+    group.add_argument("--keys", metavar="PATH", help="this end's key file from `safedmd keys`, or its folder")
     if plant:
         group.add_argument("--insecure", action="store_true", help="bind a network address without keys")
     group.add_argument(
@@ -67,9 +65,7 @@ def add_realtime_arguments(parser: argparse.ArgumentParser, *, spin: bool) -> No
         metavar="LEVEL",
         help=f"1 to 99, 0 for none, or auto for {DEFAULT_PRIORITY} on the wall clock (default: auto)",
     )
-    group.add_argument(
-        "--lock-memory", action="store_true", help="keep the process's memory from being paged out"
-    )
+    group.add_argument("--lock-memory", action="store_true", help="keep the process's memory from being paged out")
     if spin:
         group.add_argument(
             "--spin",
@@ -82,9 +78,7 @@ def add_realtime_arguments(parser: argparse.ArgumentParser, *, spin: bool) -> No
 
 def realtime_options(arguments: argparse.Namespace) -> RealTime:
     spin = getattr(arguments, "spin", DEFAULT_SPIN)
-    return RealTime(
-        cpu=arguments.cpu, priority=arguments.priority, lock_memory=arguments.lock_memory, spin=spin
-    )
+    return RealTime(cpu=arguments.cpu, priority=arguments.priority, lock_memory=arguments.lock_memory, spin=spin)
 
 
 def link_options(arguments: argparse.Namespace) -> LinkOptions:

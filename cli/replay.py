@@ -31,8 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _summary(result: ReplayResult, log: RunLog) -> str:
     if first := result.first_difference:
         lines = [
-            f"{result.differing} of {result.compared} commands differ, "
-            f"by up to {result.largest_difference:.3g}",
+            f"{result.differing} of {result.compared} commands differ, by up to {result.largest_difference:.3g}",
             f"the first is at t = {first.time:g} s (row {first.row})",
             f"  measured  {first.measurement}",
             f"  recorded  {first.recorded}, status {first.recorded_status}",

@@ -21,7 +21,7 @@ _FAULTS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("controller", metavar="CONTROLLER", help="a controller file")
     parser.add_argument("--log", metavar="FILE", help="record every sample")
-    parser.add_argument("--rejoin", action="store_true", help="if the plant goes silent, wait and join again")
+    parser.add_argument("--rejoin", action="store_true", help="if the plant is lost, wait and join again")
     add_link_arguments(parser, plant=False)
     group = parser.add_argument_group("responses to faults")
     for fault, choices in CHOICES.items():

@@ -41,9 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     schedule = Schedule(duration=arguments.duration or settings.duration, lockstep=arguments.lockstep)
     simulator = Simulator(problem, settings)
     with shown_progress() as progress:
-        result = serve(
-            problem, simulator, settings.guard, schedule, options, log=arguments.log, progress=progress
-        )
+        result = serve(problem, simulator, settings.guard, schedule, options, log=arguments.log, progress=progress)
     status = conclude(result.fault, result.signal)
     print_result(arguments, dataclasses.asdict(result), _summary(problem, result))
     return status

@@ -6,6 +6,7 @@ import math
 import os
 import secrets
 import select
+import threading
 import time
 from collections.abc import Callable
 from time import perf_counter
@@ -21,7 +22,6 @@ from safedmd.protocol.keys import Keys
 
 # Plain integers, since pyzmq's enums cost a microsecond to combine.
 NOW, MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
-_HAS_MORE, _TIMEOUT = int(zmq.RCVMORE), int(zmq.RCVTIMEO)
 _poll = zmq.backend.zmq_poll
 
 LONGEST_WAIT = 0.1  # seconds between two looks at whether the process was asked to end
@@ -29,25 +29,30 @@ _LONGEST_MS = int(1000 * LONGEST_WAIT)
 _MAX_FRAME_BYTES = 2 << 20  # a larger frame costs its sender the connection
 _MAX_QUEUED = 128
 _LINGER_MS = 500
+_DOMAIN = "safedmd"
 
 
 class Channel:
-    """`threads` are the ids of ZeroMQ's own threads, which must be scheduled like the loop."""
+    """`threads` are the ids of ZeroMQ's own threads, which must be scheduled like the loop.
+
+    `read` raises `zmq.Again` after `LONGEST_WAIT`.
+    """
 
     def __init__(self, kind: int, endpoint: Endpoint) -> None:
         before = _thread_ids()
         self._context = zmq.Context()
         self.socket: zmq.Socket[bytes] = self._context.socket(kind)
-        self.threads = _thread_ids() - before
+        self.threads = _thread_ids() - before - {thread.native_id or 0 for thread in threading.enumerate()}
         self._endpoint = endpoint
         self._cleanup = contextlib.ExitStack()
         self.socket.linger = 0
+        self.socket.rcvtimeo = _LONGEST_MS
         self.socket.maxmsgsize = _MAX_FRAME_BYTES
         self.socket.rcvhwm = _MAX_QUEUED
         self.socket.ipv6 = endpoint.address.startswith("tcp://[")
         self._descriptors = [int(self.socket.fd)]
         self._items: Any = [(self.socket, _READABLE)]
-        self._timeout_ms, self._alarm_time = -1, math.nan
+        self._alarm_time = math.nan
         self._alarm: Alarm | None = None
         if kind == zmq.ROUTER:
             with contextlib.suppress(OSError):
@@ -83,22 +88,15 @@ class Channel:
             self.socket.connect(self._endpoint.address)
         except zmq.ZMQError as error:
             reason = os.strerror(error.errno or errno.EINVAL)
-            raise InputError(
-                f"{self._endpoint}: cannot connect ({reason}); name the plant's address"
-            ) from None
+            raise InputError(f"{self._endpoint}: cannot connect ({reason}); name the plant's address") from None
 
-    def receive(self, deadline: float = math.inf) -> bytes | None:
+    def receive(self, deadline: float) -> bytes | None:
         """The next frame, or None at the deadline. It may give up sooner, and does after `LONGEST_WAIT`."""
         if deadline == self._alarm_time:
             ready = _poll(self._items_and_alarm, _LONGEST_MS)
             return self.read() if ready and ready[0][0] is self.socket else None
-        seconds = deadline - perf_counter()
-        if seconds < 0.002:
+        if deadline - perf_counter() < LONGEST_WAIT:
             return self._receive_soon(deadline)
-        timeout_ms = _LONGEST_MS if seconds > LONGEST_WAIT else int(1000 * seconds) - 1
-        if timeout_ms != self._timeout_ms:
-            self.socket.set(_TIMEOUT, timeout_ms)
-            self._timeout_ms = timeout_ms
         try:
             return self.read()
         except zmq.Again:
@@ -121,7 +119,7 @@ class Channel:
         return count > 0
 
     def has_more(self) -> bool:
-        return bool(self.socket.get(_HAS_MORE))
+        return bool(self.socket.get(zmq.RCVMORE))
 
     def flush_on_close(self) -> None:
         """Give what was sent a moment to get out."""
@@ -149,12 +147,12 @@ class Channel:
         from zmq.auth.thread import ThreadAuthenticator
 
         authenticator = ThreadAuthenticator(self._context)
-        authenticator.configure_curve_callback("*", keys)
+        authenticator.configure_curve_callback(_DOMAIN, keys)
         authenticator.start()
         self._cleanup.callback(authenticator.stop)
         self.socket.curve_secretkey = keys.secret
         self.socket.curve_server = True
-        self.socket.zap_domain = b"safedmd"
+        self.socket.zap_domain = _DOMAIN.encode()
 
 
 def _thread_ids() -> set[int]:

@@ -1,38 +1,31 @@
 """The controller's end of a loop: joining a plant, taking its newest sample, and answering it."""
 
-import contextlib
 from collections.abc import Sequence
 from time import perf_counter
-from typing import Self
 
-import msgpack
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from safedmd.protocol import wire
 from safedmd.protocol.channel import LONGEST_WAIT, NOW
 from safedmd.protocol.decoder import Decoder
-from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, LoopFault
-from safedmd.protocol.keys import Keys
-from safedmd.protocol.link import LinkOptions, Progress, opened
+from safedmd.protocol.link import Link, LinkOptions, Progress
 from safedmd.protocol.wire import COMMAND, VERSION, Greeting, Message, decode
 
 _HELLO_EVERY = 1.0
 _MAX_BACKLOG = 4096  # messages read in one go, so that a flood cannot keep a sample from its answer
 _MAX_FAILED_HANDSHAKES = 3  # a single one may be a plant that was just ending
 _FAILED_HANDSHAKE = (
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 
 
 class PlantLost(LoopFault):
-    """The plant went silent."""
+    """The plant went silent, or ended on a fault."""
 
 
-class ControllerLink:
+class ControllerLink(Link):
     """Enter it, `join`, then `receive` and `send` until `receive` gives None.
 
     Leaving it early makes the plant go to its safe input; an exception is passed on as the fault.
@@ -40,27 +33,14 @@ class ControllerLink:
     """
 
     def __init__(self, greeting: Greeting, options: LinkOptions, progress: Progress) -> None:
-        self._greeting, self._options, self._progress = greeting, options, progress
-        self._endpoint = Endpoint.parse(options.endpoint)
-        self._keys = None if options.keys is None else Keys.load(options.keys, "controller")
+        super().__init__(zmq.DEALER, "controller", options, progress)
+        self._greeting = greeting
         self._decode_sample = Decoder(len(greeting.states), len(greeting.inputs)).sample
-        self._timeout = options.timeout + greeting.dt
-        self._pack = msgpack.Packer().pack
         self._joined, self._lockstep, self._newest = False, False, -1
         self._dt, self._slack, self._beat = greeting.dt, greeting.dt / 4, 0.0
         self._done: Message | None = None
         self.overtaken: list[Message] = []
         self.arrival = 0.0
-        self.malformed = self.late = 0
-
-    def __enter__(self) -> Self:
-        with contextlib.ExitStack() as stack:
-            self._channel, self.scheduling, self._interrupts = stack.enter_context(
-                opened(zmq.DEALER, self._endpoint, self._options.realtime, self._progress)
-            )
-            self._channel.connect(self._keys)
-            self._cleanup = stack.pop_all()
-        return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         with self._cleanup:
@@ -94,35 +74,46 @@ class ControllerLink:
 
     def receive(self) -> Message | None:
         """The newest sample, as [version, kind, number, measurement, applied, held]; None at a good end."""
-        deadline = None
         if self.overtaken:
             self.overtaken.clear()
+        silence = 0.0
         while self._done is None:
-            if self._interrupts.received:
-                self._interrupts.check()
-            if (frame := self._channel.receive()) is not None:
-                self.arrival = arrival = perf_counter()
-                sample = self._take(frame)
+            if self.interrupts.received:
+                self.interrupts.check()
+            since = perf_counter()
+            try:
+                frame = self._channel.read()
+            except zmq.Again:
+                sample = None
+            else:
+                self.arrival = perf_counter()
+                sample = self._decode_sample(frame)
                 # Nothing can wait behind a sample in lockstep, or behind one that comes on the beat.
-                if self._lockstep or (sample and -self._slack < arrival - self._beat < self._slack):
+                alone = self._lockstep or abs(self.arrival - self._beat) < self._slack
+                if sample and alone and sample[2] > self._newest:
+                    self._newest = sample[2]
                     self._beat += self._dt
-                else:
-                    sample = self._catch_up(sample)
-                    self._beat = self.arrival + self._dt
-                if sample is not None:
                     return sample
-            if self._done is None:
-                deadline = self._check_silence(deadline)
+                sample = self._catch_up(self._take(frame))
+            if sample:
+                self._beat = self.arrival + self._dt
+                return sample
+            # Capped, so that a pause of this process is not blamed on the plant.
+            silence += min(perf_counter() - since, 2 * LONGEST_WAIT)
+            if silence >= self._options.timeout + self._dt and self._done is None:
+                self._joined = False
+                raise PlantLost(f"the plant sent no sample for {silence:.1f} s; it is gone or frozen")
         self._finish()
         return None
 
-    def send(
-        self, number: int, values: Sequence[float] | None, status: int = 0, level: float | None = None
-    ) -> float:
+    def send(self, number: int, values: Sequence[float] | None, status: int = 0, level: float | None = None) -> float:
         """Answer with a list of inputs, or with None to have the last held. Gives the compute time."""
         compute = perf_counter() - self.arrival
         self._send(self._pack((VERSION, COMMAND, number, values, status, level, compute)))
         return compute
+
+    def _attach(self) -> None:
+        self._channel.connect(self._keys)
 
     def _send(self, frame: bytes) -> None:
         try:  # noqa: SIM105 - suppress() costs a microsecond
@@ -158,28 +149,20 @@ class ControllerLink:
                 sample, self.arrival = newer, perf_counter()
         return sample
 
-    def _check_silence(self, deadline: float | None) -> float:
-        """Counts from the first wait in vain, so that a pause of this process is not blamed on the plant."""
-        now = perf_counter()
-        if deadline is not None and now > deadline:
-            self._joined = False
-            raise PlantLost(f"the plant sent no sample for {self._timeout:g} s; it is gone or frozen")
-        return now + self._timeout - LONGEST_WAIT if deadline is None else deadline
-
     def _finish(self) -> None:
         self._joined = False
         table = wire.fields(self._done, wire.DONE)
         if table is not None and (reason := wire.fault(table)) is not None:
-            raise LoopFault(f"the plant ended the loop: {reason}")
+            raise PlantLost(f"the plant ended the loop: {reason}")
 
     def _await_welcome(self, monitor: zmq.Socket[bytes]) -> Greeting:
         next_hello, deadline, failures = 0.0, perf_counter() + self._options.wait, 0
         while (now := perf_counter()) < deadline:
-            self._interrupts.check()
+            self.interrupts.check()
             if now >= next_hello:
                 self._send(wire.encode(wire.HELLO, **self._greeting.as_map()))
                 next_hello = now + _HELLO_EVERY
-            frame = self._channel.receive()
+            frame = self._channel.receive(deadline)
             if frame is not None and (plant := self._read_answer(frame)):
                 return plant
             while monitor.poll(0):
@@ -191,8 +174,7 @@ class ControllerLink:
                     "`safedmd keys`, or neither, and check that it is a plant"
                 )
         raise LoopFault(
-            f"no plant answered at {self._endpoint} within {self._options.wait:g} s; "
-            "start one there, or wait longer"
+            f"no plant answered at {self._endpoint} within {self._options.wait:g} s; start one there, or wait longer"
         )
 
     def _read_answer(self, frame: bytes) -> Greeting | None:

@@ -31,9 +31,9 @@ class Endpoint:
     @classmethod
     def parse(cls, text: str | None) -> "Endpoint":
         """`None` is the default endpoint, which only this user can reach."""
-        if text is None or text.startswith("ipc://"):
+        if text is None or (isinstance(text, str) and text.startswith("ipc://")):
             return _ipc_endpoint(text)
-        match = _TCP.fullmatch(text)
+        match = _TCP.fullmatch(str(text))
         if not match or not 0 < int(match[2]) < 65536:
             raise InputError(f"{excerpt(text)} is no endpoint; write ipc://PATH or tcp://127.0.0.1:PORT")
         host = "127.0.0.1" if match[1].lower() == "localhost" else match[1]

@@ -24,14 +24,19 @@ def pass_on(number: int | None) -> None:
 
 
 class Interrupts:
-    """While entered, a signal only sets `received`. A second Ctrl-C breaks out of whatever hangs."""
+    """While entered, a signal only sets `received`. A second Ctrl-C breaks out of whatever hangs.
+
+    It can be entered again from inside.
+    """
 
     def __init__(self) -> None:
         self.received: int | None = None
         self._handlers: dict[int, Any] = {}
+        self._depth = 0
 
     def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
+        self._depth += 1
+        if self._depth == 1 and threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
                 handler = signal.getsignal(number)
                 under_nohup = handler == signal.SIG_IGN and number not in (signal.SIGINT, signal.SIGTERM)
@@ -40,8 +45,9 @@ class Interrupts:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
+        self._depth -= 1
+        while self._handlers and not self._depth:
+            signal.signal(*self._handlers.popitem())
 
     def check(self) -> None:
         if self.received:

@@ -2,14 +2,19 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Self
+
+import msgpack
 
 from safedmd.protocol.channel import Channel
 from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.interrupts import Interrupts
+from safedmd.protocol.keys import Keys
 from safedmd.protocol.realtime import RealTime, Scheduling
 
 DEFAULT_WAIT = 30.0
@@ -30,6 +35,8 @@ class LinkOptions:
     def __post_init__(self) -> None:
         check_seconds("wait", self.wait)
         check_seconds("timeout", self.timeout)
+        if not isinstance(self.realtime, RealTime):
+            raise InputError(f"realtime: expected a RealTime, found {excerpt(self.realtime)}")
 
 
 def check_seconds(name: str, value: object) -> None:
@@ -56,14 +63,30 @@ class Progress:
             self.warnings.append(text)
 
 
-@contextlib.contextmanager
-def opened(
-    kind: int, endpoint: Endpoint, realtime: RealTime, progress: Progress
-) -> Iterator[tuple[Channel, Scheduling, Interrupts]]:
-    """A socket that is not yet bound or connected, in a process made ready for a loop."""
-    with (
-        Interrupts() as interrupts,
-        contextlib.closing(Channel(kind, endpoint)) as channel,
-        Scheduling(realtime, progress.warn) as scheduling,
-    ):
-        yield channel, scheduling, interrupts
+class Link(ABC):
+    """One end of a loop. Entering it opens its socket, and makes the process ready for a loop."""
+
+    def __init__(self, kind: int, role: str, options: LinkOptions, progress: Progress) -> None:
+        self._kind, self._options, self._progress = kind, options, progress
+        self._endpoint = Endpoint.parse(options.endpoint)
+        self._keys = None if options.keys is None else Keys.load(options.keys, role)
+        self._pack = msgpack.Packer().pack
+        self.interrupts = Interrupts()
+        self.scheduling = Scheduling(options.realtime, progress.warn)
+        self.late = self.malformed = 0
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.interrupts)
+            self._channel = stack.enter_context(contextlib.closing(Channel(self._kind, self._endpoint)))
+            stack.enter_context(self.scheduling)
+            self._attach()
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self._cleanup.close()
+
+    @abstractmethod
+    def _attach(self) -> None:
+        """Bind or connect."""

@@ -30,6 +30,7 @@ class LogWriter:
         self._path, self._warn = path, warn
         self._is_new = not os.path.lexists(path)
         self._descriptor = _open(path)
+        self.summary: Mapping[str, object] | None = None
         self._backlog = bytearray()
         self._begun = self._failed = False
         self._pack = struct.Struct("").pack
@@ -37,16 +38,12 @@ class LogWriter:
         self._thread = threading.Thread(target=self._write_out, name="safedmd log", daemon=True)
         self._thread.start()
 
-    def begin(
-        self, side: str, plant: Greeting, controller: Greeting, state_names: Sequence[str] = ()
-    ) -> None:
+    def begin(self, side: str, plant: Greeting, controller: Greeting, state_names: Sequence[str] = ()) -> None:
         """Only the first call counts: a controller that joins again goes on in the same log."""
         if self._begun:
             return
         fields = record_fields(len(plant.states), len(plant.inputs), len(state_names))
-        self._pack = struct.Struct(
-            "<" + "".join(letter * math.prod(shape) for _, letter, shape in fields)
-        ).pack
+        self._pack = struct.Struct("<" + "".join(letter * math.prod(shape) for _, letter, shape in fields)).pack
         header = {
             "version": VERSION,
             "side": side,
@@ -56,7 +53,7 @@ class LogWriter:
         self._backlog += MAGIC + json.dumps(header | {"states": list(state_names)}).encode() + b"\n"
         self._begun = True
 
-    def record(self, *values: float) -> None:
+    def record(self, values: list[float]) -> None:
         """The values of `record_fields`, flat and in their order."""
         if self._failed:
             return
@@ -65,9 +62,11 @@ class LogWriter:
         else:
             self._fail("the disk does not keep up")
 
-    def close(self, summary: Mapping[str, object] | None) -> None:
-        if self._begun and not self._failed and summary is not None:
-            self._backlog.extend(END + json.dumps(summary).encode() + b"\n")
+    def close(self) -> None:
+        """The log counts as complete if `summary` has been set."""
+        if self._begun and not self._failed and self.summary is not None:
+            strict = json.loads(json.dumps(self.summary), parse_constant=lambda _: None)  # JSON has no NaN
+            self._backlog.extend(END + json.dumps(strict).encode() + b"\n")
         self._closing.set()
         self._thread.join(_CLOSE_WITHIN)
         if self._thread.is_alive():
@@ -105,6 +104,12 @@ class LogWriter:
         if not self._failed:
             self._failed = True
             self._warn(f"{self._path}: the log ends early ({reason}); the loop does not depend on it")
+
+
+def logging_to(
+    path: PathLike | None, warn: Callable[[str], None]
+) -> contextlib.AbstractContextManager[LogWriter | None]:
+    return contextlib.nullcontext() if path is None else contextlib.closing(LogWriter(path, warn))
 
 
 def _open(path: PathLike) -> int:

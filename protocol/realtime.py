@@ -19,6 +19,8 @@ DEFAULT_SPIN = 1e-4
 _LOCK_ALL = 1 | 2 | 4  # MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT
 _UNSUPPORTED = "this system does not offer it"
 _SWITCH_INTERVAL = 2e-4  # how long another Python thread may keep the loop waiting
+# Objects that may pile up before a collection. The loop leaves none, but a rig's own functions might.
+_GARBAGE_ALLOWED = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,11 +59,12 @@ class Scheduling:
 
     def __enter__(self) -> Self:
         """The slow part, which must be over before a peer counts on this process."""
-        if gc.isenabled():
-            gc.disable()
-            self._undo.callback(gc.enable)
-        self._undo.callback(sys.setswitchinterval, sys.getswitchinterval())
-        sys.setswitchinterval(_SWITCH_INTERVAL)
+        if 0 < gc.get_threshold()[0] < _GARBAGE_ALLOWED:
+            self._undo.callback(gc.set_threshold, *gc.get_threshold())
+            gc.set_threshold(_GARBAGE_ALLOWED)
+        if sys.getswitchinterval() > 2 * _SWITCH_INTERVAL:
+            self._undo.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_INTERVAL)
         if self._request.lock_memory:
             self.granted["locked_memory"] = self._ask("locked memory", True, self._lock_memory)
         return self

@@ -84,9 +84,7 @@ class RunLog:
         try:
             with open(path, "rb") as file:
                 if file.read(len(MAGIC)) != MAGIC:
-                    raise InputError(
-                        f"{path}: not a run log; record one with --log on `safedmd sim` or `run`"
-                    )
+                    raise InputError(f"{path}: not a run log; record one with --log on `safedmd sim` or `run`")
                 header, body = _read_header(file.readline(_MAX_HEADER_BYTES), str(path)), file.read()
         except OSError as error:
             raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from None

@@ -11,7 +11,7 @@ from safedmd.protocol.errors import InputError, LoopFault, excerpt
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.interrupts import Interrupted, pass_on
 from safedmd.protocol.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
-from safedmd.protocol.log_writer import LogWriter
+from safedmd.protocol.log_writer import LogWriter, logging_to
 from safedmd.protocol.realtime import RealTime
 from safedmd.protocol.run_log import Event
 from safedmd.protocol.signals import measured, names
@@ -19,7 +19,7 @@ from safedmd.protocol.status import Status
 from safedmd.protocol.wire import Greeting, Message
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.feed import Feed
-from safedmd.runtime.monitor import DecayMonitor
+from safedmd.runtime.monitor import DecayMonitor, settling_samples
 from safedmd.runtime.responses import Responses
 
 _NAN = math.nan
@@ -65,9 +65,7 @@ def run(
     """
     if not isinstance(controller, Controller):
         raise InputError(f"expected a Controller, found {excerpt(controller)}; use Controller.load(path)")
-    options = LinkOptions(
-        endpoint=endpoint, keys=keys, wait=wait, timeout=timeout, realtime=realtime or RealTime()
-    )
+    options = LinkOptions(endpoint=endpoint, keys=keys, wait=wait, timeout=timeout, realtime=realtime or RealTime())
     result = control(controller, options, responses or Responses(), Progress(), rejoin=rejoin, log=log)
     pass_on(result.signal)
     return result
@@ -85,18 +83,16 @@ def control(
     """`run`, for a caller that shows the progress and deals with signals itself."""
     hello = greeting(controller.file)
     link = ControllerLink(hello, options, progress)
-    writer = None if log is None else LogWriter(log, progress.warn)
-    loop = _Loop(controller, link, responses, writer, progress)
-    result = None
-    try:
-        with link:
-            loop.run(hello, rejoin)
-        result = loop.result(None)
-    except LoopFault as fault:
-        result = loop.result(fault)
-    finally:
+    with link.interrupts, logging_to(log, progress.warn) as writer:
+        loop = _Loop(controller, link, responses, writer, progress)
+        try:
+            with link:
+                loop.run(hello, rejoin)
+            result = loop.result(None)
+        except LoopFault as fault:
+            result = loop.result(fault)
         if writer is not None:
-            writer.close(None if result is None else asdict(result))
+            writer.summary = asdict(result)
     return result
 
 
@@ -143,7 +139,7 @@ class _Loop:
             except PlantLost as fault:
                 if not rejoin:
                     raise
-                self.progress.warn(f"at t = {self._time():g} s {fault}; waiting to join again", (fault,))
+                self.progress.warn(f"at t = {self._time():g} s, {fault}; waiting to join again")
 
     def describe(self) -> str:
         level = f"  V = {self.level:.3g}" if math.isfinite(self.level) else ""
@@ -166,9 +162,9 @@ class _Loop:
         )
 
     def _follow_plant(self) -> None:
-        link, lyapunov = self.link, self.controller.file.lyapunov
+        link, file = self.link, self.controller.file
         self.feed = Feed(self.controller)
-        self.monitor = None if lyapunov is None else DecayMonitor(lyapunov)
+        self.monitor = None if file.lyapunov is None else DecayMonitor(file.lyapunov, settling_samples(file))
         self.joins += 1
         self.events = int(Event.JOINED)
         while (sample := link.receive()) is not None:
@@ -181,26 +177,23 @@ class _Loop:
     def _step(self, sample: Message, answer: bool) -> None:
         _, _, number, measurement, applied, held = sample
         status = self.feed.step(number, measurement, applied, held)
-        self.number, self.level = number, self.controller.level
+        self.number = number
+        self.level = level = self.controller.level
         values: Any = None
         compute = _NAN
         try:
             if not status or self._may_command(Status(status)):
                 values = self.input.tolist()
             if answer:
-                compute = self.link.send(number, values, status, self.level)
-            if self.monitor is not None and self.monitor.is_mismatch(self.level):
+                compute = self.link.send(number, values, status, level)
+            if self.monitor is not None and self.monitor.is_mismatch(level):
                 self._mismatch()
         finally:
             self.statuses[status] += 1
             if self.writer is not None:
-                self.writer.record(
-                    *(number, held, status, self.events, self.link.arrival - self.start, self.level),
-                    *(_NAN, compute, _NAN),
-                    *measurement,
-                    *applied,
-                    *(values or self.no_command),
-                )
+                clock = self.link.arrival - self.start
+                scalars = [number, held, status, self.events, clock, level, _NAN, compute, _NAN]
+                self.writer.record(scalars + measurement + applied + (values or self.no_command))
             self.events = 0
 
     def _may_command(self, status: Status) -> bool:

@@ -2,11 +2,14 @@
 
 import math
 
-from safedmd.protocol.controller_file import Lyapunov
+from safedmd.protocol.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.signals import Derivative
 
 _MARGIN = 1.25  # for transients that a delay or a held sample makes larger
 _FLOOR = 0.02  # of the region's radius: closer to the setpoint than this, nothing is suspicious
+_NOISE_GAIN = 3.0  # noise that pushes the plant adds up over several samples
 _MAX_ALLOWANCE = 0.6  # noise that fills more of the region than this is a mismatch itself
+_FASTEST_DECAY = 0.9  # a design that settles in a few samples is slowed by the least delay
 _PATIENCE = 10  # samples in a row
 
 
@@ -18,8 +21,9 @@ class DecayMonitor:
     kicks can explain.
     """
 
-    def __init__(self, lyapunov: Lyapunov) -> None:
-        self._decay = math.sqrt(lyapunov.decay)
+    def __init__(self, lyapunov: Lyapunov, settling: int = 0) -> None:
+        self._settling = settling
+        self._decay = max(math.sqrt(lyapunov.decay), _FASTEST_DECAY)
         self._memory = max(self._decay, 0.995)
         # What the design's noise adds up to: at worst, or at about five standard deviations.
         gap = max(1.0 - lyapunov.decay, 1e-12)
@@ -33,6 +37,9 @@ class DecayMonitor:
         """Take V at the next sample. NaN, for a sample without one, changes nothing."""
         if not level < math.inf:
             return False
+        if self._settling:
+            self._settling -= 1
+            return False
         radius = math.sqrt(level)
         slope = radius - self._last
         bend, roughness = abs(slope - self._slope), self._roughness * self._memory
@@ -43,9 +50,15 @@ class DecayMonitor:
         if radius <= 1.0 and radius + roughness < envelope:
             envelope = radius + roughness
         self._envelope = envelope
-        allowance = self._base + 2.0 * roughness
+        allowance = self._base + _NOISE_GAIN * roughness
         if radius <= _MARGIN * envelope + (allowance if allowance < _MAX_ALLOWANCE else _MAX_ALLOWANCE):
             self._excesses = 0
             return False
         self._excesses += 1
         return self._excesses >= _PATIENCE
+
+
+def settling_samples(file: ControllerFile) -> int:
+    """Until the derivative filters have forgotten their start from zero, V says little."""
+    filters = [state.source for state in file.states if isinstance(state.source, Derivative)]
+    return max((1 + math.ceil(min(4 * each.time_constant / file.dt, 1e9)) for each in filters), default=0)

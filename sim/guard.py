@@ -42,8 +42,7 @@ class Guard:
         self._sensor_ranges = [(signal.low, signal.high) for signal in self._sensors]
         largest = math.nextafter(math.inf, 0)
         self._ranges = [
-            (signal.low, signal.high) if problem.enforce_ranges else (-largest, largest)
-            for signal in problem.inputs
+            (signal.low, signal.high) if problem.enforce_ranges else (-largest, largest) for signal in problem.inputs
         ]
 
     def take(self, values: list[float] | None) -> int:
@@ -70,9 +69,7 @@ class Guard:
     def _mend(self, values: list[float]) -> int:
         if not all(map(math.isfinite, values)):
             return self._miss()
-        self.input = [
-            min(max(value, low), high) for value, (low, high) in zip(values, self._ranges, strict=True)
-        ]
+        self.input = [min(max(value, low), high) for value, (low, high) in zip(values, self._ranges, strict=True)]
         self.held = 0
         self.clipped += 1
         return _CLIPPED

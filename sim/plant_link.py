@@ -1,12 +1,11 @@
 """The plant's end of a loop: admitting one controller, and taking only its answer to the newest sample."""
 
-import contextlib
 import dataclasses
+import time
 from collections.abc import Sequence
 from time import perf_counter
-from typing import Any, Self
+from typing import Any
 
-import msgpack
 import zmq
 
 from safedmd.protocol import wire
@@ -14,11 +13,12 @@ from safedmd.protocol.channel import MORE
 from safedmd.protocol.decoder import Decoder, is_status
 from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, LoopFault
-from safedmd.protocol.keys import Keys
-from safedmd.protocol.link import LinkOptions, Progress, opened
+from safedmd.protocol.link import Link, LinkOptions, Progress
 from safedmd.protocol.realtime import current_cpu
 from safedmd.protocol.run_log import NO_STATUS
 from safedmd.protocol.wire import SAMPLE, VERSION, Greeting, Message, decode
+
+_BREATHER = 5e-5  # after a stranger's message, so that a flood cannot starve a controller on the same core
 
 
 class Stopped(Exception):
@@ -29,32 +29,17 @@ class Stopped(Exception):
         self.status: int = status if is_status(status) else NO_STATUS
 
 
-class PlantLink:
+class PlantLink(Link):
     """Each dropped message is counted: as `late`, `malformed`, or `foreign` if it is not the controller's."""
 
     def __init__(self, greeting: Greeting, options: LinkOptions, progress: Progress) -> None:
-        self._options, self._progress = options, progress
-        self._endpoint = Endpoint.parse(options.endpoint)
-        self._keys = None if options.keys is None else Keys.load(options.keys, "plant")
+        super().__init__(zmq.ROUTER, "plant", options, progress)
         check_access(self._endpoint, options)
         self._decode_command = Decoder(len(greeting.states), len(greeting.inputs)).command
-        self._pack = msgpack.Packer().pack
-        self._controller: bytes | None = None
+        self._controller = b""
         self._refusal: str | None = None
         self.greeting = greeting
-        self.late = self.malformed = self.foreign = 0
-
-    def __enter__(self) -> Self:
-        with contextlib.ExitStack() as stack:
-            self._channel, self.scheduling, self.interrupts = stack.enter_context(
-                opened(zmq.ROUTER, self._endpoint, self._options.realtime, self._progress)
-            )
-            self._channel.bind(self._keys)
-            self._cleanup = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+        self.foreign = 0
 
     def admit(self) -> Greeting:
         """Wait for a controller that fits, and welcome it."""
@@ -62,9 +47,7 @@ class PlantLink:
         peer, controller = self._await_hello()
         self._progress.waiting_for = None
         shared_cpu = current_cpu()
-        self.scheduling.take_core(
-            self._channel.threads, lockstep=self.greeting.lockstep, shared_cpu=shared_cpu
-        )
+        self.scheduling.take_core(self._channel.threads, lockstep=self.greeting.lockstep, shared_cpu=shared_cpu)
         delay, cpu = max(self.greeting.delay, controller.delay), self.scheduling.granted["cpu"]
         self.greeting = dataclasses.replace(self.greeting, delay=delay, cpu=cpu)
         self._controller = peer
@@ -76,12 +59,14 @@ class PlantLink:
         self._channel.expect(deadline)
 
     def send(self, number: int, measurement: Sequence[float], applied: Sequence[float], held: int) -> None:
-        self._send(self._controller, self._pack((VERSION, SAMPLE, number, measurement, applied, held)))
+        send = self._channel.send
+        send(self._controller, MORE)
+        send(self._pack((VERSION, SAMPLE, number, measurement, applied, held)))
 
     def command(self, number: int | None, deadline: float) -> Message | None:
         """The answer to this sample, or None at the deadline. With no number, it only deals with the rest."""
         channel = self._channel
-        while perf_counter() < deadline:
+        while True:
             if (peer := channel.receive(deadline)) == self._controller:
                 frame = channel.read()
                 command = self._decode_command(frame)
@@ -93,17 +78,20 @@ class PlantLink:
                     self.late += 1
             elif peer is not None:
                 self._turn_away(peer, self._read_body())
+                time.sleep(_BREATHER)
             self.interrupts.check()
-        return None
+            if perf_counter() >= deadline:
+                return None
 
     def finish(self, fault: str | None, steps: int) -> None:
-        if self._controller is not None:
-            self._send(
-                self._controller, wire.encode(wire.DONE, fault=fault and wire.printable(fault), steps=steps)
-            )
+        if self._controller:
+            self._send(self._controller, wire.encode(wire.DONE, fault=fault and wire.printable(fault), steps=steps))
             self._channel.flush_on_close()
 
-    def _send(self, peer: bytes | None, frame: bytes) -> None:
+    def _attach(self) -> None:
+        self._channel.bind(self._keys)
+
+    def _send(self, peer: bytes, frame: bytes) -> None:
         """A ROUTER never blocks: it drops what a peer cannot take."""
         self._channel.send(peer, MORE)
         self._channel.send(frame)

@@ -1,6 +1,5 @@
 """The plant's loop: it owns the clock and the watchdog, for the simulator and for real rigs alike."""
 
-import contextlib
 import math
 from dataclasses import asdict, dataclass
 from time import perf_counter
@@ -10,7 +9,7 @@ from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.interrupts import Interrupted
 from safedmd.protocol.link import LinkOptions, Progress, check_seconds
-from safedmd.protocol.log_writer import LogWriter
+from safedmd.protocol.log_writer import LogWriter, logging_to
 from safedmd.protocol.problem_file import ProblemFile
 from safedmd.protocol.realtime import wait_until
 from safedmd.protocol.run_log import NO_STATUS, Event
@@ -73,14 +72,11 @@ def serve(
     states, inputs = names(measured(problem.states)), names(problem.inputs)
     greeting = Greeting(problem.name, states, inputs, problem.dt, hardware.delay, lockstep=schedule.lockstep)
     link = PlantLink(greeting, options, progress)
-    writer = None if log is None else LogWriter(log, progress.warn)
-    result = None
-    try:
+    with link.interrupts, logging_to(log, progress.warn) as writer:
         with link:
             result = _Loop(link, hardware, Guard(problem, guard), schedule, options, writer, progress).run()
-    finally:
         if writer is not None:
-            writer.close(None if result is None else asdict(result))
+            writer.summary = asdict(result)
     return result
 
 
@@ -102,7 +98,7 @@ class _Loop:
         self.end = schedule.steps(self.dt)
         self.number = self.steps = self.overruns = self.late = self.malformed = 0
         self.events, self.status, self.level = int(Event.JOINED), NO_STATUS, _NAN
-        self.start = 0.0
+        self.start, self.read_too_late = 0.0, False
         self.measurement: list[float] = []
         self.no_command = [_NAN] * len(guard.input)
         progress.describe = self.describe
@@ -112,16 +108,20 @@ class _Loop:
         signal = None
         try:
             self._begin()
-            self._run_in_lockstep() if self.lockstep else self._run_on_clock()
+            if self.lockstep:
+                self._run_in_lockstep()
+            else:
+                self._run_on_clock()
             fault = None
         except Stopped as stop:
-            fault = stop.fault and f"the controller ended the loop: {stop.fault}"
+            fault = None if stop.fault is None else f"the controller ended the loop: {stop.fault}"
         except LoopFault as error:
             fault, signal = str(error), error.number if isinstance(error, Interrupted) else None
         finally:
-            with contextlib.ExitStack() as then:
-                then.callback(self.link.finish, fault, self.steps)
+            try:
                 self.hardware.make_safe(list(self.guard.settings.safe_input))
+            finally:
+                self.link.finish(fault, self.steps)
         return self._result(fault, signal)
 
     def describe(self) -> str:
@@ -159,7 +159,8 @@ class _Loop:
         self._idle_until(self.start + slot * self.dt)
 
     def _idle_until(self, due: float) -> None:
-        self.link.command(None, due - _ATTENTIVE_UNTIL)
+        if perf_counter() < due - _ATTENTIVE_UNTIL:
+            self.link.command(None, due - _ATTENTIVE_UNTIL)
         wait_until(due, 0.0)
 
     def _overrun(self, skipped: int) -> None:
@@ -192,14 +193,9 @@ class _Loop:
             raise
         finally:
             if self.writer is not None:
-                self.writer.record(
-                    *(self.number, held, self.status, self._all_events(), now - self.start, self.level),
-                    *(wake_up, _NAN if compute is None else compute, round_trip),
-                    *measurement,
-                    *applied,
-                    *(values or self.no_command),
-                    *state,
-                )
+                scalars = [self.number, held, self.status, self._all_events(), now - self.start, self.level]
+                timings = [wake_up, _NAN if compute is None else compute, round_trip]
+                self.writer.record(scalars + timings + measurement + applied + (values or self.no_command) + state)
             self.events = 0
             self.number += 1
             self.steps += 1
@@ -213,6 +209,7 @@ class _Loop:
             self.events |= Event.SAMPLE_LOST
             return None, _NAN, 0.0
         sent = perf_counter()
+        self.read_too_late = sent >= deadline
         link.send(self.number, measurement, applied, self.guard.held)
         command = link.command(self.number, deadline)
         arrived = perf_counter()
@@ -246,6 +243,8 @@ class _Loop:
     def _why_missed(self) -> str:
         if Status.SINGULAR <= self.status <= max(Status):
             return Status(self.status).meaning
+        if self.read_too_late:
+            return "the period was over before the sample could be sent; read faster, or lengthen dt"
         return "the controller is gone, frozen or too slow, or its messages are lost or unusable"
 
     def _result(self, fault: str | None, signal: int | None) -> PlantResult:

@@ -30,9 +30,7 @@ class Simulator(Hardware):
             Random(f"{settings.seed} {stream}") for stream in ("sensors", "network", "disturbances")
         )
         self._exact_sensors = not any((*settings.noise, *settings.quantisation, settings.bad_readings))
-        self._exact_network = not any(
-            (settings.drop_samples, settings.drop_commands, *settings.message_delay)
-        )
+        self._exact_network = not any((settings.drop_samples, settings.drop_commands, *settings.message_delay))
         self._saturates = any(math.isfinite(high) for _, high in settings.saturation)
         self._lag = in_samples(settings.delay, problem.dt)
         self.delay = int(self._lag >= 1)
@@ -67,9 +65,7 @@ class Simulator(Hardware):
         """Queue the input for when it acts, and move the plant on to the next sample."""
         lag = self._lag if self._discrete or elapsed <= self._lag * self._dt else elapsed / self._dt
         pending, done = self._pending, 0.0
-        pending.append(
-            (self._number + int(lag), lag % 1, self._saturate(values) if self._saturates else values)
-        )
+        pending.append((self._number + int(lag), lag % 1, self._saturate(values) if self._saturates else values))
         kicks = self._disturb() if self._settings.disturbances else None
         while pending and pending[0][0] == self._number:
             _, fraction, following = pending.popleft()
