@@ -1,0 +1,124 @@
+"""The region, and the closed loop around it, as seen in planes through the setpoint."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safedmd.designer.closed_loop import jacobians
+from safedmd.designer.report.simulation import Outcome, follow
+from safedmd.designer.report.subject import Subject
+from safedmd.designer.samples import Box
+from safedmd.protocol.arrays import Array, Mask
+from safedmd.protocol.signals import highs, lows, setpoints
+
+MOST_PLANES = 6
+_PATHS_IN_A_PLANE, _FURTHER_STARTS = 10, 48
+_GRID_STARTS = 3000  # over all planes
+_MOST_WORK = 12_000  # of starts times states, which keeps a large plant to seconds
+
+Plane = tuple[int, ...]  # two states, or the only one
+
+
+@dataclass(frozen=True, eq=False)
+class Portrait:
+    subject: Subject
+    planes: Sequence[Plane]
+    with_grid: bool = True
+
+    @cached_property
+    def view(self) -> Array:
+        """Each state's (low, high): the region with room around it, and the ranges unless they dwarf it."""
+        subject = self.subject
+        ends = np.column_stack([lows(subject.states), highs(subject.states)]) - subject.centre[:, None]
+        sides, reach = np.array([-1, 1]), subject.reach[:, None]
+        return np.asarray(subject.centre[:, None] + sides * np.clip(1.1 * sides * ends, 1.5 * reach, 5 * reach))
+
+    def grid(self, plane: Plane, count: int) -> Array:
+        """States of shape (count, count, n) over the view, or (count, n) for a single state."""
+        ticks = np.meshgrid(*(np.linspace(*self.view[index], count) for index in plane))
+        states = np.tile(self.subject.centre, (*ticks[0].shape, 1))
+        states[..., plane] = np.stack(ticks, axis=-1)
+        return states
+
+    @cached_property
+    def starts(self) -> Array:
+        """On the region's edge: a few in each plane, and then some in any direction."""
+        n = len(self.subject.states)
+        if n == 1:
+            return self.subject.edge(np.array([[1.0], [-1.0]]))
+        angles = 2 * np.pi * (np.arange(_PATHS_IN_A_PLANE) + 0.3) / _PATHS_IN_A_PLANE
+        ring = np.column_stack([np.cos(angles), np.sin(angles)])
+        further = np.random.default_rng(0).standard_normal((_FURTHER_STARTS + 2 * (n == 2), n))
+        return self.subject.edge(np.vstack([*(ring @ np.eye(n)[list(plane)] for plane in self.planes), further]))
+
+    def starts_in(self, plane: Plane) -> slice:
+        first = _PATHS_IN_A_PLANE * list(self.planes).index(plane)
+        return slice(first, first + _PATHS_IN_A_PLANE)
+
+    @cached_property
+    def loop(self) -> Outcome | None:
+        """From `starts`, and then from the points of each plane's grid."""
+        subject = self.subject
+        if subject.dynamics is None:
+            return None
+        grids = [self.grid(plane, self._resolution).reshape(-1, len(subject.states)) for plane in self.planes]
+        return follow(subject, subject.controller, np.vstack([self.starts, *grids * self.with_grid]), len(self.starts))
+
+    @cached_property
+    def baseline_loop(self) -> Outcome | None:
+        subject = self.subject
+        if subject.dynamics is None or subject.baseline is None:
+            return None
+        return follow(subject, subject.baseline, self.starts, len(self.starts))
+
+    def converging(self, plane: Plane) -> tuple[Array, Mask]:
+        """The plane's grid, and which of its points converge."""
+        assert self.loop is not None
+        grid = self.grid(plane, self._resolution)
+        by_plane = self.loop.converged[len(self.starts) :].reshape(len(self.planes), *grid.shape[:-1])
+        return grid, by_plane[list(self.planes).index(plane)]
+
+    def shadow(self, plane: Plane) -> Array:
+        """The outline of the region's projection: exact for an ellipsoid, and otherwise as sampled."""
+        subject, region, n = self.subject, self.subject.region, len(self.subject.states)
+        assert region is not None
+        assert subject.controller.lyapunov is not None
+        centre, reach = subject.centre[list(plane)], subject.reach[list(plane)]
+        if region.is_ellipsoid:
+            units = np.outer(subject.reach, subject.reach)
+            P = np.linalg.inv(subject.controller.lyapunov.P_inverse[:n, :n] * units)
+            angles = np.linspace(0, 2 * np.pi, 200)
+            circle = np.column_stack([np.cos(angles), np.sin(angles)])
+            return np.asarray(centre + circle @ np.linalg.cholesky(P[np.ix_(plane, plane)]).T * reach)
+        points = (region.edge(20_000, np.random.default_rng(0))[:, plane] - centre) / reach
+        points = points[np.argsort(-np.linalg.norm(points, axis=1))]
+        _, furthest = np.unique(np.floor(np.arctan2(*points.T) * 30 / np.pi), return_index=True)
+        return np.asarray(centre + points[np.append(furthest, furthest[0])] * reach)
+
+    @property
+    def _resolution(self) -> int:
+        """Even, so that no start sits on the setpoint, where any loop stays."""
+        n = len(self.subject.states)
+        count = min(_GRID_STARTS, _MOST_WORK / n) / len(self.planes)
+        return 400 if n == 1 else 2 * max(int(np.sqrt(count) / 2), 5)
+
+
+def natural_planes(subject: Subject) -> list[Plane]:
+    """Pairs that cover the states, each a state with the one that drives it most: a position with its velocity."""
+    n, inputs = len(subject.states), subject.controller.inputs
+    if n <= 2:
+        return [tuple(range(n))]
+    coupling = np.zeros((n, n))
+    if subject.dynamics is not None:
+        box = Box(setpoints(subject.states + inputs), np.append(subject.reach, highs(inputs) - lows(inputs)), n)
+        coupling = np.abs(jacobians(subject.dynamics, box)[0] - np.eye(n))
+        coupling /= coupling.sum(axis=1, keepdims=True) + 1e-300
+    free, planes = list(range(n)), []
+    while len(free) > 1:
+        pair = max(((i, j) for i in free for j in free if i != j), key=lambda pair: coupling[pair])
+        planes.append((min(pair), max(pair)))
+        free = [index for index in free if index not in pair]
+    planes += [(int(index == 0), index) for index in free]
+    return [*sorted(planes)[:MOST_PLANES]]

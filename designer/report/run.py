@@ -1,0 +1,139 @@
+"""A run log as a report needs it: on one time axis, with its incidents named and its promise worked out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safedmd.designer.report.style import drawable
+from safedmd.designer.report.subject import name_of
+from safedmd.protocol.arrays import Array, Indices, Mask
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.run_log import Event, RunLog
+from safedmd.protocol.signals import measured, names
+from safedmd.protocol.status import Status
+
+_BINS = 1000
+_EVENTS = {
+    Event.MISSED: ("missed", "no usable command came in time, so the plant held its input"),
+    Event.SAMPLE_LOST: ("sample lost", "the sample never reached the controller"),
+    Event.OVERTAKEN: ("overtaken", "a newer sample arrived before this one was answered"),
+    Event.LATE: ("late", "a message came too late, and was dropped"),
+    Event.MALFORMED: ("malformed", "a message could not be read, and was dropped"),
+    Event.CLIPPED: ("clipped by plant", "the plant clipped the command to its range"),
+    Event.OUT_OF_RANGE: ("out of range", "a measurement was outside its range"),
+    Event.OVERRUN: ("overrun", "the plant's own loop slept through a period"),
+    Event.MISMATCH: ("mismatch", "V fell more slowly than certified: the plant does not match the design"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Incident:
+    label: str
+    meaning: str
+    happened: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    log: RunLog
+    controller: ControllerFile | None = None
+
+    @classmethod
+    def open(cls, log: RunLog | PathLike, controller: ControllerFile | None) -> "Run":
+        run = cls(log if isinstance(log, RunLog) else RunLog.load(log), controller)
+        if controller is not None:
+            logged = list(run.log.plant.states), list(run.log.plant.inputs)
+            designed = list(names(measured(controller.states))), list(names(controller.inputs))
+            if logged != designed:
+                raise InputError(
+                    f"{name_of(log, 'log')}: its states and inputs are {logged}, but the controller's are {designed}; "
+                    "report on each alone, or name the controller that ran"
+                )
+        return run
+
+    @cached_property
+    def time(self) -> Array:
+        """In seconds. Where the controller joined again and the plant's clock started anew, it runs on."""
+        steps = np.diff(self.log.sample.astype(float), prepend=0)
+        steps[1:] = np.where(steps[1:] > 0, steps[1:], 1)
+        with np.errstate(over="ignore"):
+            return np.asarray(np.minimum(np.cumsum(steps) * self.log.dt, 1e99))
+
+    @property
+    def duration(self) -> float:
+        return float(self.time[-1] - self.time[0]) + self.log.dt if len(self.log) else 0.0
+
+    @property
+    def fault(self) -> str | None:
+        fault = (self.log.summary or {}).get("fault")
+        return None if fault is None else str(fault)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.log.state_names + self.log.plant.states))
+
+    @cached_property
+    def incidents(self) -> list[Incident]:
+        log = self.log
+        found = [Incident(*words, log.happened(event)) for event, words in _EVENTS.items()]
+        found += [
+            Incident(status.name.lower().replace("_", " "), status.meaning, log.status == status)
+            for status in Status
+            if status != Status.GOOD
+        ]
+        again = log.happened(Event.JOINED) & (np.arange(len(log)) > 0)
+        found.append(Incident("joined again", "the controller joined the plant again", again))
+        return [incident for incident in found if incident.happened.any()]
+
+    @cached_property
+    def promise(self) -> Array:
+        """The most that the certificate allows V to be, from the first sample inside the region of each join."""
+        log, promise = self.log, np.full(len(self.log), np.nan)
+        decay, noise = log.controller.decay, log.controller.noise or 0.0
+        if decay is None:
+            return promise
+        joins = np.cumsum(log.happened(Event.JOINED))
+        inside = np.flatnonzero((log.level >= 0) & (log.level <= 1))
+        firsts = inside[np.unique(joins[inside], return_index=True)[1]]
+        for first, end in zip(firsts, np.searchsorted(joins, joins[firsts], side="right"), strict=True):
+            steps = np.round((self.time[first:end] - self.time[first]) / log.dt)
+            shrink = decay**steps
+            added = min(noise, 1e40) * (steps if decay == 1 else (1 - shrink) / (1 - decay))
+            promise[first:end] = np.minimum(np.sqrt(log.level[first]) * shrink + added, 1e40) ** 2
+        return promise
+
+    @cached_property
+    def timings(self) -> dict[str, Array]:
+        """The times that this end of the loop measured, in seconds."""
+        log = self.log
+        every = {"wake-up": log.wake_up, "compute": log.compute, "round trip": log.round_trip}
+        seen = {name: times[(times >= 0) & (times < 1e9)] for name, times in every.items()}
+        return {name: times for name, times in seen.items() if len(times)}
+
+    def state(self, name: str) -> tuple[Array | None, Array | None]:
+        """(true, as measured), each if the log has it."""
+        log = self.log
+        true = log.states[:, log.state_names.index(name)] if name in log.state_names else None
+        return true, log.measurements[:, log.plant.states.index(name)] if name in log.plant.states else None
+
+    def path(self, states: tuple[str, ...]) -> Array:
+        """These states, one sample to a row, thinned for drawing. One that the log lacks is NaN."""
+        unknown = np.full(len(self.log), np.nan)
+        columns = [next((each for each in self.state(name) if each is not None), unknown) for name in states]
+        rows = np.unique(np.concatenate([np.arange(min(len(self.log), 2 * _BINS)), *map(extremes, columns)]))
+        return np.column_stack([column[rows] for column in columns])
+
+
+def extremes(values: Array) -> Indices:
+    """The rows that draw like all of them: the lowest and the highest of each short stretch."""
+    if len(values) <= 4 * _BINS:
+        return np.arange(len(values))
+    width = -(-len(values) // _BINS)
+    table = np.pad(drawable(values), (0, -len(values) % width), "edge").reshape(-1, width)
+    gaps = np.isnan(table)
+    picks = [np.where(gaps, np.inf, table).argmin(axis=1), np.where(gaps, -np.inf, table).argmax(axis=1)]
+    rows = np.array(picks) + width * np.arange(len(table))
+    return np.unique(np.append(rows, [0, len(values) - 1]).clip(max=len(values) - 1))

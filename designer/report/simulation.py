@@ -1,0 +1,86 @@
+"""Which starts a closed loop brings home, and by what paths."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedmd.designer.closed_loop import Dynamics, simulate
+from safedmd.designer.report.subject import Subject
+from safedmd.protocol.arrays import Array, Mask
+from safedmd.protocol.controller_file import ControllerFile
+
+_FEWEST_STEPS, _MOST_STEPS, _LOOK_EVERY = 1000, 2000, 50
+_HOME, _LOST = 0.05, 50.0  # as multiples of each state's reach
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A start converges if, after `steps` samples, every state stays within `share` of its reach."""
+
+    steps: int
+    share: float
+
+    @classmethod
+    def of(cls, subject: Subject) -> "Goal":
+        """Twice the time that the certificate needs; if that is too long to simulate, a goal that it can meet."""
+        lyapunov = subject.controller.lyapunov
+        if lyapunov is None:
+            return cls(_MOST_STEPS, _HOME)
+        rate = -math.log(min(max(lyapunov.decay, 0.5), 1 - 1e-12))
+        steps = int(np.clip(2 * -math.log(_HOME) / rate, _FEWEST_STEPS, _MOST_STEPS))
+        return cls(steps, max(_HOME, math.exp(-rate * steps / 2)))
+
+    def in_words(self, subject: Subject) -> str:
+        scale = "half of its range" if subject.region is None else "the region's extent"
+        return (
+            f"every state settles to within {100 * self.share:.0f}% of {scale} in "
+            f"{self.steps * subject.controller.dt:.3g} s"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`states` (the controller's whole ones) and `commands` have the shape (samples, kept starts, signals)."""
+
+    states: Array
+    commands: Array
+    converged: Mask
+
+
+def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: int) -> Outcome:
+    """Run the loop from every start, and keep the paths of the first `kept`."""
+    assert subject.dynamics is not None
+    goal, n = Goal.of(subject), len(subject.states)
+    dynamics = _Undecided(subject.dynamics, np.ones(len(starts), dtype=bool))
+    states, commands = [], []
+    peak, last_peak, converged = np.zeros(len(starts)), np.zeros(len(starts)), np.zeros(len(starts), dtype=bool)
+    run = simulate(controller, dynamics, starts, goal.steps, filtered=subject.plant is not None)
+    for step, (whole, command) in enumerate(run, 1):
+        states.append(whole[:kept].copy())
+        commands.append(command[:kept].copy())
+        if step % 5 == 0:
+            peak = np.maximum(peak, np.abs((whole[:, :n] - subject.centre) / subject.reach).max(axis=1))
+        if step % _LOOK_EVERY == 0:
+            # Close to the setpoint even an unstable loop lingers, so the distance has to be falling too.
+            home = (peak < _HOME / 2) & ((peak < 0.98 * last_peak) | (peak < 1e-9))
+            converged = np.where(dynamics.live, peak <= goal.share, converged)
+            undecided = dynamics.live & ~home & (peak < _LOST)
+            if not undecided.any():
+                break
+            dynamics.live[kept:] = undecided[kept:]
+            peak, last_peak = np.zeros(len(starts)), peak
+    return Outcome(np.array(states), np.array(commands), converged)
+
+
+@dataclass(frozen=True, eq=False)
+class _Undecided:
+    """Moves only the starts whose fate is still open."""
+
+    dynamics: Dynamics
+    live: Mask
+
+    def step(self, states: Array, inputs: Array) -> Array:
+        successors = states.copy()
+        successors[self.live] = self.dynamics.step(states[self.live], inputs[self.live])
+        return successors

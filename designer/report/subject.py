@@ -1,0 +1,152 @@
+"""What a report is about: a controller, with whatever is known of its plant and its data."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safedmd.designer.certificate import Certificate, Certified
+from safedmd.designer.closed_loop import Dynamics, at_rest, plant_size
+from safedmd.designer.evidence import provenance
+from safedmd.designer.pipeline import _require_same_loop
+from safedmd.designer.problem import Problem, as_problem
+from safedmd.designer.region import Region
+from safedmd.designer.results import Design
+from safedmd.designer.samples import Samples
+from safedmd.designer.source import FEWEST_LOGGED, Source
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.errors import CertificationError, InputError, excerpt, suggest
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
+from safedmd.sim.plant import Plant
+
+AnyController = Design | ControllerFile | PathLike
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """`foreign` says that the plant or the logs are not the ones on which the controller earned its grade."""
+
+    controller: ControllerFile
+    baseline: ControllerFile | None = None
+    plant: Plant | None = None
+    samples: Samples | None = None
+    foreign: bool = False
+
+    @classmethod
+    def open(
+        cls, controller: AnyController, problem: Problem | PathLike | None = None, baseline: AnyController | None = None
+    ) -> "Subject":
+        file, other = as_controller(controller), None if baseline is None else as_controller(baseline)
+        if other is not None and _loop(other) != _loop(file):
+            raise InputError(
+                f"{name_of(baseline, 'baseline')}: its states, inputs and dt are {_loop(other)}, but the controller's "
+                f"are {_loop(file)}; design both for the same plant"
+            )
+        if problem is None and isinstance(controller, Design):
+            problem = controller.problem
+        if problem is None:
+            return cls(file, other, *_recorded(file))
+        problem = as_problem(problem)
+        _require_same_loop(file, problem, name_of(controller, "controller"))
+        source = Source.open(problem, settle=False)
+        return cls(file, other, source.plant, source.samples, _is_foreign(file, source))
+
+    @cached_property
+    def states(self) -> tuple[Signal, ...]:
+        """The plant's, without any pending inputs."""
+        return self.controller.states[: plant_size(self.controller)]
+
+    @cached_property
+    def centre(self) -> Array:
+        return setpoints(self.states)
+
+    @cached_property
+    def region(self) -> Region | None:
+        return None if self.controller.lyapunov is None else Region(self.controller)
+
+    @cached_property
+    def reach(self) -> Array:
+        """Each state's scale: the region's extent, or half of the range if there is no region."""
+        if self.region is None:
+            return (highs(self.states) - lows(self.states)) / 2
+        return self.region.extents[: len(self.states)]
+
+    @cached_property
+    def model(self) -> Certificate | None:
+        if self.controller.lyapunov is None or not self.controller.certificate:
+            return None
+        return Certified.read(self.controller).certificate
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        return self.plant or self.model
+
+    @property
+    def simulated_on(self) -> str:
+        return "the learned model" if self.plant is None else "the plant's equations"
+
+    @cached_property
+    def held_out(self) -> Samples | None:
+        """The logged samples that played no part in the design."""
+        if self.samples is None or self.foreign or len(self.samples) < FEWEST_LOGGED:
+            return self.samples
+        return self.samples.split().check
+
+    def level(self, states: Array) -> Array:
+        """V for the plant's states, with the steady input pending if there is a delay."""
+        return self.controller.level(at_rest(self.controller, states))
+
+    def edge(self, directions: Array) -> Array:
+        """Along each direction, the region's edge; without a region, half of the way to the ranges' ends."""
+        rays = directions / np.linalg.norm(directions, axis=1, keepdims=True) * self.reach
+        if self.region is None:
+            return np.asarray(self.centre + rays / 2)
+        pending = len(self.controller.states) - len(self.states)
+        return self.region.towards_edge(np.pad(rays, ((0, 0), (0, pending))))[:, : len(self.states)]
+
+
+def as_controller(controller: AnyController) -> ControllerFile:
+    if isinstance(controller, Design):
+        return controller.controller
+    return controller if isinstance(controller, ControllerFile) else ControllerFile.load(controller)
+
+
+def name_of(argument: object, role: str) -> str:
+    return str(argument) if isinstance(argument, str) or hasattr(argument, "__fspath__") else f"the {role}"
+
+
+def index_of(name: str, choices: tuple[str, ...]) -> int:
+    if name not in choices:
+        raise InputError(f"there is no signal {excerpt(name)} to plot here; {suggest(str(name), choices)}")
+    return choices.index(name)
+
+
+def _loop(controller: ControllerFile) -> tuple[list[str], list[str], float]:
+    states = names(controller.states)[: plant_size(controller)]
+    return list(states), list(names(controller.inputs)), controller.dt
+
+
+def _recorded(controller: ControllerFile) -> tuple[Plant | None, Samples | None]:
+    """A controller file repeats its problem, so equations can be had from it. The logs that it names are not read."""
+    recorded = controller.provenance.get("problem")
+    if not isinstance(recorded, Mapping) or "plant" not in recorded:
+        return None, None
+    sections = {key: value for key, value in recorded.items() if key in inspect.signature(Problem).parameters}
+    if "files" in sections.get("data", ()):
+        del sections["data"]
+    try:
+        source = Source.open(Problem(**sections), settle=False)
+    except (InputError, CertificationError):  # from a later release, with keys that this one does not know
+        return None, None
+    return source.plant, source.samples if source.samples.digest() == controller.provenance.get("data_hash") else None
+
+
+def _is_foreign(controller: ControllerFile, source: Source) -> bool:
+    then, now = controller.provenance, provenance(source)
+    if source.plant is None:
+        return bool(now["data_hash"] != then.get("data_hash"))
+    return bool(now["problem"]["plant"] != then.get("problem", {}).get("plant"))

@@ -1,0 +1,66 @@
+"""Putting a report together."""
+
+import os
+from pathlib import Path
+
+from safedmd.designer.problem import Problem
+from safedmd.designer.report.design_sections import details_section, fit_section, region_section
+from safedmd.designer.report.design_verdict import design_verdict, verdict_table
+from safedmd.designer.report.fit import Residuals
+from safedmd.designer.report.page import Page, Section, check_figure_format
+from safedmd.designer.report.portrait import Portrait, natural_planes
+from safedmd.designer.report.run import Run
+from safedmd.designer.report.run_sections import run_section, run_verdict
+from safedmd.designer.report.subject import AnyController, Subject
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.files import PathLike, require_distinct
+from safedmd.protocol.run_log import RunLog
+
+
+def write_report(
+    path: PathLike,
+    *,
+    controller: AnyController | None = None,
+    problem: Problem | PathLike | None = None,
+    log: RunLog | PathLike | None = None,
+    baseline: AnyController | None = None,
+    figures: PathLike | None = None,
+    figure_format: str = "png",
+) -> list[Path]:
+    """Write one self-contained HTML page about a controller, a run log or both.
+
+    `figures` is a folder in which to save each figure too. Returns the files that were written, the page first.
+    """
+    check_figure_format(figure_format)
+    for given in (controller, problem, log, baseline):
+        require_distinct(path, given if isinstance(given, str | os.PathLike) else None)
+    if controller is not None:
+        subject = Subject.open(controller, problem, baseline)
+        page = _design_page(subject, None if log is None else Run.open(log, subject.controller))
+    elif log is None or problem is not None or baseline is not None:
+        raise InputError(
+            "a report needs a controller or a run log, and a problem or a baseline goes with a controller; name one"
+        )
+    else:
+        page = _run_page(Run.open(log, None))
+    return page.write(path, figures, figure_format)
+
+
+def _design_page(subject: Subject, run: Run | None) -> Page:
+    controller, portrait, residuals = (
+        subject.controller,
+        Portrait(subject, natural_planes(subject)),
+        Residuals.of(subject),
+    )
+    verdicts = [design_verdict(portrait, residuals), *([run_verdict(run)] if run else [])]
+    sections = [Section("Verdict", [*verdicts, verdict_table(controller)]), region_section(portrait, run)]
+    sections += [fit_section(subject, residuals)] if subject.model else []
+    sections += [run_section(run)] if run else []
+    subtitle = f"A controller for {len(subject.states)} state(s) and {len(controller.inputs)} input(s)"
+    return Page(controller.name, f"{subtitle}, at {1 / controller.dt:.6g} Hz", [*sections, details_section(controller)])
+
+
+def _run_page(run: Run) -> Page:
+    log = run.log
+    subtitle = f"A run at {1 / log.dt:.6g} Hz, under the controller {log.controller.name}"
+    return Page(log.plant.name, subtitle, [Section("Verdict", [run_verdict(run)]), run_section(run)])
