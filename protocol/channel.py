@@ -121,14 +121,18 @@ class Channel:
     def has_more(self) -> bool:
         return bool(self.socket.get(zmq.RCVMORE))
 
-    def flush_on_close(self) -> None:
-        """Give what was sent a moment to get out."""
-        self.socket.linger = _LINGER_MS
+    def send_last(self, *frames: bytes) -> None:
+        """Send a message that should not be lost: it gets a moment to find room in the queue, and to get out."""
+        self.socket.linger = self.socket.sndtimeo = _LINGER_MS
+        if self.socket.type == zmq.ROUTER:
+            self.socket.router_mandatory = True
+        with contextlib.suppress(zmq.ZMQError):  # the peer is gone or frozen
+            self.socket.send_multipart(frames)
 
     def close(self) -> None:
         self.socket.close()
         self._cleanup.close()
-        self._context.term()
+        self._context.destroy()
 
     def _receive_soon(self, deadline: float) -> bytes | None:
         """ZeroMQ's own timeouts are whole milliseconds, which is a whole period at 1 kHz."""

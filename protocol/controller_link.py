@@ -1,5 +1,6 @@
 """The controller's end of a loop: joining a plant, taking its newest sample, and answering it."""
 
+import uuid
 from collections.abc import Sequence
 from time import perf_counter
 
@@ -47,13 +48,12 @@ class ControllerLink(Link):
             if self._joined:
                 fault = None if error is None else wire.printable(str(error) or repr(error))
                 status = error.details.get("status") if isinstance(error, LoopFault) else None
-                self._send(wire.encode(wire.STOP, fault=fault, status=status))
-                self._channel.flush_on_close()
+                self._channel.send_last(wire.encode(wire.STOP, fault=fault, status=status))
 
     def join(self) -> Greeting:
         """Wait for a plant and shake hands. Its clock starts now, so be ready."""
         self._progress.waiting_for = f"a plant at {self._endpoint}"
-        monitor = self._channel.socket.get_monitor_socket(_FAILED_HANDSHAKE)
+        monitor = self._watch_handshakes()
         try:
             plant = self._await_welcome(monitor)
         finally:
@@ -113,7 +113,12 @@ class ControllerLink(Link):
         return compute
 
     def _attach(self) -> None:
+        self._watch_handshakes()  # first, or a quick refusal would go unseen
         self._channel.connect(self._keys)
+
+    def _watch_handshakes(self) -> zmq.Socket[bytes]:
+        """The socket that hears of failed ones. A closed one's address stays taken for a moment."""
+        return self._channel.socket.get_monitor_socket(_FAILED_HANDSHAKE, f"inproc://{uuid.uuid4()}")
 
     def _send(self, frame: bytes) -> None:
         try:  # noqa: SIM105 - suppress() costs a microsecond

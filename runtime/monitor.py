@@ -25,9 +25,9 @@ class DecayMonitor:
         self._settling = settling
         self._decay = max(math.sqrt(lyapunov.decay), _FASTEST_DECAY)
         self._memory = max(self._decay, 0.995)
-        # What the design's noise adds up to: at worst, or at about five standard deviations.
+        # What the design's noise adds up to: at worst, or at two to three standard deviations.
         gap = max(1.0 - lyapunov.decay, 1e-12)
-        self._base = _FLOOR + lyapunov.noise * min(1 / gap, 3 / math.sqrt(gap * (2 - gap)))
+        self._base = _FLOOR + lyapunov.noise * min(1 / gap, 1.5 / math.sqrt(gap * (2 - gap)))
         self._envelope = math.inf  # until the state is inside the region, nothing is promised
         self._last = self._slope = math.nan
         self._roughness = 0.0

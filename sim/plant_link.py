@@ -85,8 +85,8 @@ class PlantLink(Link):
 
     def finish(self, fault: str | None, steps: int) -> None:
         if self._controller:
-            self._send(self._controller, wire.encode(wire.DONE, fault=fault and wire.printable(fault), steps=steps))
-            self._channel.flush_on_close()
+            done = wire.encode(wire.DONE, fault=fault and wire.printable(fault), steps=steps)
+            self._channel.send_last(self._controller, done)
 
     def _attach(self) -> None:
         self._channel.bind(self._keys)
