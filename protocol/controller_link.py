@@ -47,8 +47,10 @@ class ControllerLink(Link):
         with self._cleanup:
             if self._joined:
                 fault = None if error is None else wire.printable(str(error) or repr(error))
-                status = error.details.get("status") if isinstance(error, LoopFault) else None
-                self._channel.send_last(wire.encode(wire.STOP, fault=fault, status=status))
+                facts = error.details if isinstance(error, LoopFault) else {}
+                self._channel.send_last(
+                    wire.encode(wire.STOP, fault=fault, k=facts.get("k"), status=facts.get("status"))
+                )
 
     def join(self) -> Greeting:
         """Wait for a plant and shake hands. Its clock starts now, so be ready."""

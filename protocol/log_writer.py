@@ -16,6 +16,7 @@ from safedmd.protocol.run_log import END, MAGIC, VERSION, record_fields
 from safedmd.protocol.wire import Greeting
 
 MAX_BACKLOG_BYTES = 32 << 20
+_CHUNK_BYTES = 256 << 10  # copying more would keep the loop waiting for the interpreter
 _WRITE_EVERY = 0.05
 _CLOSE_WITHIN = 5.0
 
@@ -85,7 +86,8 @@ class LogWriter:
                 os.ftruncate(self._descriptor, 0)
             while not self._closing.is_set():
                 self._write_backlog()
-                self._closing.wait(_WRITE_EVERY)
+                if len(self._backlog) < _CHUNK_BYTES:
+                    self._closing.wait(_WRITE_EVERY)
             while self._backlog:
                 self._write_backlog()
             if is_file:
@@ -98,7 +100,7 @@ class LogWriter:
 
     def _write_backlog(self) -> None:
         # The slice and the deletion are each atomic, so the loop needs no lock to append meanwhile.
-        del self._backlog[: os.write(self._descriptor, self._backlog[:])]
+        del self._backlog[: os.write(self._descriptor, self._backlog[:_CHUNK_BYTES])]
 
     def _fail(self, reason: str) -> None:
         if not self._failed:

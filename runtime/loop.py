@@ -199,7 +199,7 @@ class _Loop:
     def _may_command(self, status: Status) -> bool:
         response = self.responses.to(status)
         if response == "stop":
-            raise LoopFault(f"at t = {self._time():g} s, {status.meaning}", {"status": int(status)})
+            raise LoopFault(f"at t = {self._time():g} s, {status.meaning}", {"k": self.number, "status": int(status)})
         if not self.statuses[status]:
             action = "; the plant holds its last input" if response == "hold" else ""
             self.progress.warn(f"at t = {self._time():g} s, {status.meaning}{action}")

@@ -27,7 +27,7 @@ class DecayMonitor:
         self._memory = max(self._decay, 0.995)
         # What the design's noise adds up to: at worst, or at two to three standard deviations.
         gap = max(1.0 - lyapunov.decay, 1e-12)
-        self._base = _FLOOR + lyapunov.noise * min(1 / gap, 1.5 / math.sqrt(gap * (2 - gap)))
+        self._design_noise = min(lyapunov.noise * min(1 / gap, 1.5 / math.sqrt(gap * (2 - gap))), _MAX_ALLOWANCE)
         self._envelope = math.inf  # until the state is inside the region, nothing is promised
         self._last = self._slope = math.nan
         self._roughness = 0.0
@@ -50,8 +50,8 @@ class DecayMonitor:
         if radius <= 1.0 and radius + roughness < envelope:
             envelope = radius + roughness
         self._envelope = envelope
-        allowance = self._base + _NOISE_GAIN * roughness
-        if radius <= _MARGIN * envelope + (allowance if allowance < _MAX_ALLOWANCE else _MAX_ALLOWANCE):
+        excess = radius - _MARGIN * envelope - _FLOOR
+        if excess <= self._design_noise or excess <= min(_NOISE_GAIN * roughness, _MAX_ALLOWANCE):
             self._excesses = 0
             return False
         self._excesses += 1

@@ -22,7 +22,7 @@ _BREATHER = 5e-5  # after a stranger's message, so that a flood cannot starve a 
 
 
 class Stopped(Exception):
-    """The controller ended the loop, with a `fault` or without."""
+    """The controller ended the loop, with a `fault` or without. `status` is for the sample that was awaited."""
 
     def __init__(self, fault: str | None, status: Any) -> None:
         self.fault = fault
@@ -71,7 +71,7 @@ class PlantLink(Link):
                 frame = channel.read()
                 command = self._decode_command(frame)
                 if command is None:
-                    self._take_other(None if channel.discard_rest() else decode(frame))
+                    self._take_other(None if channel.discard_rest() else decode(frame), number)
                 elif command[2] == number:
                     return command
                 else:
@@ -102,9 +102,9 @@ class PlantLink(Link):
         frame = self._channel.read()
         return None if self._channel.discard_rest() else decode(frame)
 
-    def _take_other(self, message: Message | None) -> None:
+    def _take_other(self, message: Message | None, number: int | None) -> None:
         if (stop := wire.fields(message, wire.STOP)) is not None:
-            raise Stopped(wire.fault(stop), stop.values.get("status"))
+            raise Stopped(wire.fault(stop), stop.values.get("status") if stop.values.get("k") == number else None)
         if wire.fields(message, wire.HELLO) is None:  # hellos repeat until the welcome has arrived
             self.malformed += 1
 

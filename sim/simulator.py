@@ -44,11 +44,6 @@ class Simulator(Hardware):
 
     def read(self) -> tuple[list[float], list[float]]:
         state = self.state
-        if not math.isfinite(sum(state)):
-            raise LoopFault(
-                f"at t = {self._number * self._dt:g} s the simulated state is no longer finite: "
-                "it has diverged, or left the domain of the equations"
-            )
         values = state if len(state) == len(self._sensors) else [state[index] for index in self._sensors]
         return values if self._exact_sensors else self._sense(values), self._acting
 
@@ -78,6 +73,11 @@ class Simulator(Hardware):
             self._integrator.state += kicks
         self.state = self._integrator.state.tolist()
         self._number += 1
+        if not math.isfinite(sum(self.state)):
+            raise LoopFault(
+                f"at t = {self._number * self._dt:g} s the simulated state is no longer finite: "
+                "it has diverged, or left the domain of the equations"
+            )
 
     def make_safe(self, values: list[float]) -> None:
         self._pending.clear()

@@ -82,7 +82,7 @@ def test_a_fault_can_stop_the_loop(fault, file, measurement, status):
     with scripted(file, responses=Responses(**{fault: "stop"})) as (plant, future):
         plant.welcome()
         plant.send("sample", 0, measurement, [0], 0)
-        assert plant.receive("stop")[2] == {"fault": future.result().fault, "status": status}
+        assert plant.receive("stop")[2] == {"fault": future.result().fault, "k": 0, "status": status}
     assert status.meaning in future.result().fault
 
 

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from safedmd.protocol import InputError
+from safedmd.protocol import InputError, LoopFault
 from safedmd.protocol.endpoints import private_endpoint
 from safedmd.runtime import Event, RunLog
 from safedmd.sim import Rig
@@ -179,6 +179,24 @@ def test_a_failing_read_is_passed_on_after_the_safe_input(read, error):
     with pytest.raises(error):
         bench.answer([[1.0]])
     assert (bench.inputs, bench.done["fault"]) == ([SAFE], "the plant's own code failed")
+
+
+def test_a_rig_can_raise_a_fault_of_its_own():
+    def read():
+        raise LoopFault("limit switch")
+
+    bench = Bench(read=read)
+    bench.answer([[1.0]])
+    assert (bench.inputs, bench.result.fault, bench.done["fault"]) == ([SAFE], "limit switch", "limit switch")
+
+
+@pytest.mark.parametrize(("k", "logged"), [(1, 5), (0, -1)])
+def test_a_stops_status_is_logged_only_for_its_own_sample(tmp_path, k, logged):
+    with Bench().served(log=tmp_path / "log") as peer:
+        peer.join()
+        peer.command(0, [1.0])
+        peer.send("stop", {"fault": "NaN", "k": k, "status": 5})
+    assert RunLog.load(tmp_path / "log").status.tolist() == [0, logged]
 
 
 def test_the_safe_input_is_the_steady_one_even_if_nobody_comes():
