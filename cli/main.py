@@ -52,9 +52,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
         if name == command:
             module = importlib.import_module(f"safedmd.cli.{name.replace('-', '_')}")
             module.add_arguments(subparser)
-            subparser.add_argument(
-                "--json", action="store_true", help="print one JSON object and nothing else"
-            )
+            subparser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
             subparser.set_defaults(run=module.run)
     return parser
 

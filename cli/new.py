@@ -1,4 +1,5 @@
 import argparse
+import shlex
 from pathlib import Path
 
 from safedmd.cli.output import print_result
@@ -14,16 +15,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    content = example_path(arguments.example).read_bytes()
     target = Path(arguments.output or f"{arguments.example}.toml")
-    if not arguments.force and target.is_file() and target.read_bytes() not in (b"", content):
-        raise InputError(
-            f"{target}: this file exists and holds something else; choose another name, or add --force"
-        )
-    write_atomically(target, content)
-    print_result(
-        arguments,
-        {"problem": str(target)},
-        f"Wrote {target}. Next: safedmd design {target} -o controller.json",
-    )
+    write_example(arguments.example, target, None if arguments.force else "choose another name, or add --force")
+    text = f"Wrote {target}. Next: safedmd design {shlex.quote(str(target))} -o controller.json"
+    print_result(arguments, {"problem": str(target)}, text)
     return 0
+
+
+def write_example(name: str, target: Path, mend: str | None) -> None:
+    """With a `mend` to suggest, a file that holds anything else is left alone: it may be the user's work."""
+    content = example_path(name).read_bytes()
+    if mend and target.is_file() and target.read_bytes() not in (b"", content):
+        raise InputError(f"{target}: this file exists and holds something else; {mend}")
+    write_atomically(target, content)

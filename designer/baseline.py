@@ -24,5 +24,5 @@ def design_lqr(problem: ProblemFile, settings: Settings, regression: Regression)
             "or add an input",
             {"cause": "unstabilisable"},
         ) from None
-    K = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+    K = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A).astype(float)
     return draft_controller(problem, "lqr", regression.dictionary, K, np.zeros((m, m * size)), None)

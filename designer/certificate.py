@@ -21,8 +21,7 @@ class Certified:
         """As stored in a controller file; `verify` says whether it holds."""
         if controller.lyapunov is None or controller.method == "lqr":
             raise CertificationError(
-                f"{source}: an uncertified controller has no certificate to check; design one with "
-                'method = "state"',
+                f'{source}: an uncertified controller has no certificate to check; design one with method = "state"',
                 {"cause": "uncertified"},
             )
         kind = StateCertificate if controller.method == "state" else LiftedCertificate

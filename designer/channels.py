@@ -35,5 +35,5 @@ class Channels:
 
 def step_size(A: Array, B: Array) -> float:
     """A scale for `Channels.step`. Strong inputs say little of how fast the states move, so A counts most."""
-    drift, push = np.linalg.norm(A - np.eye(len(A)), 2), np.linalg.norm(B, 2)
+    drift, push = float(np.linalg.norm(A - np.eye(len(A)), 2)), float(np.linalg.norm(B, 2))
     return float(np.clip(max(drift, min(push, 1.0) / 10), 1e-9, 1.0))

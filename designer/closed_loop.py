@@ -41,18 +41,20 @@ def simulate(
     starts: Array,
     steps: int,
     *,
-    delays: Indices | int = 0,
+    delays: Array | float = 0,
     holds: Indices | int = 0,
     filtered: bool = False,
 ) -> Iterator[tuple[Array, Array]]:
     """(whole states, commands) at each sample, as the runtime would command them, for starts of shape (k, n).
 
-    For each start, commands act `delays` samples later than designed for, and `holds` of them are lost between
-    two that arrive. With `filtered`, derived states come from their filters and not from `dynamics`.
+    For each start, commands act `delays` samples later than designed for (a part of a sample as the mean input
+    over it), and `holds` of them are lost between two that arrive. With `filtered`, derived states come from
+    their filters and not from `dynamics`.
     """
     n, rows, steady = plant_size(controller), np.arange(len(starts)), setpoints(controller.inputs)
-    delays = delays + controller.delay + 0 * rows
-    queue = np.tile(steady, (int(delays.max()) + 1, len(starts), 1))
+    lags = np.floor(delays + controller.delay + 0 * rows).astype(int)
+    late = (delays + controller.delay - lags)[:, None]
+    queue = np.tile(steady, (lags.max() + 2, len(starts), 1))
     low, high = lows(controller.inputs), highs(controller.inputs)
     filters = [
         (index, names(controller.states).index(state.source.of), *state.source.coefficients(controller.dt))
@@ -68,8 +70,9 @@ def simulate(
                 commands = np.clip(commands, low, high)
             yield whole, commands
             queue[step % len(queue)] = commands
-            arrives = (step - delays + 0 * holds) % (holds + 1) == 0
-            applied = np.where(arrives[:, None], queue[(step - delays) % len(queue), rows], applied)
+            arrives = (step - lags) % (holds + 1) == 0
+            newer, older = (queue[(step - lags - back) % len(queue), rows] for back in (0, 1))
+            applied = np.where(arrives[:, None], newer + late * (older - newer), applied)
             whole = dynamics.step(whole[:, :n], applied)
             if controller.delay:
                 whole = np.hstack([whole, commands])
@@ -78,11 +81,9 @@ def simulate(
                 seen[:, index] = pole * before[:, index] + gain * (seen[:, source] - before[:, source])
 
 
-def jacobians(dynamics: Dynamics, box: Box) -> tuple[Array, Array]:
+def jacobians(dynamics: Dynamics, box: Box, nudge: float = 1e-4) -> tuple[Array, Array]:
     """(A, B) at the setpoint in box units, by central differences."""
-    nudges = 1e-4 * np.eye(len(box.centre))
-    slopes = (dynamics.step(*box.physical(nudges)) - dynamics.step(*box.physical(-nudges))) / (
-        2e-4 * box.states
-    )
+    nudges = nudge * np.eye(len(box.centre))
+    slopes = (dynamics.step(*box.physical(nudges)) - dynamics.step(*box.physical(-nudges))) / (2 * nudge * box.states)
     slopes = np.nan_to_num(slopes.T, posinf=0, neginf=0)
     return slopes[:, : box.n], slopes[:, box.n :]

@@ -4,13 +4,14 @@ The logs were not recorded under this controller. Each sample's residual is ther
 input that the controller would have given, and V is judged on that successor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from safedmd.designer.certificate import Certified
 from safedmd.designer.closed_loop import plant_size
+from safedmd.designer.features import Features, rich_features
 from safedmd.designer.plant_check import contradiction
 from safedmd.designer.region import Region
 from safedmd.designer.residuals import (
@@ -18,10 +19,9 @@ from safedmd.designer.residuals import (
     deviations_allowed,
     neighbourhoods,
     noise_level,
-    polynomial_terms,
+    unresolved_level,
 )
-from safedmd.designer.samples import Samples
-from safedmd.designer.surrogate import regressors
+from safedmd.designer.samples import Box, Samples
 from safedmd.designer.verdict import CounterExample, Verdict
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import setpoints
@@ -29,6 +29,7 @@ from safedmd.protocol.signals import setpoints
 _MOST_SAMPLES = 40_000
 _FEWEST_INSIDE, _FEWEST_BLOCKS = 100, 10
 _REACH, _COVERED = 0.3, 0.98  # so much of the region must be within this many of its radii of a sample
+_UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
 
 
@@ -43,7 +44,7 @@ def check_on_data(certified: Certified, samples: Samples, delta: float) -> Verdi
     outcome = _Outcome.of(certified, region, samples)
     decay, share = certified.lyapunov.decay, float(np.log(1 / delta) / blocks)
     points = region.to_ball(region.uniform(2000, np.random.default_rng(0)))
-    covered = float((KDTree(region.to_ball(outcome.states)).query(points)[0] <= _REACH).mean())
+    covered = float(np.mean(KDTree(region.to_ball(outcome.states)).query(points)[0] <= _REACH))
     verdict = Verdict(
         tested=(
             f"On {len(samples)} held-out samples inside the region, in {blocks} separate blocks; {100 * covered:.0f}% "
@@ -64,27 +65,19 @@ def check_on_data(certified: Certified, samples: Samples, delta: float) -> Verdi
     )
     outliers = outcome.failing_samples()
     if outliers:
-        verdict = verdict.lacking(
-            f"At {outliers} held-out sample(s) V falls less than certified, beyond the noise."
-        )
+        verdict = verdict.lacking(f"At {outliers} held-out sample(s) V falls less than certified, beyond the noise.")
     if 3 * outcome.noise > np.sqrt(1 - decay**2):
+        verdict = verdict.lacking("The noise in the data is strong enough to carry the state out of the region.")
+    if outcome.unresolved > _UNRESOLVED * (1 - decay):
         verdict = verdict.lacking(
-            "The noise in the data is strong enough to carry the state out of the region."
+            "Near the setpoint the residuals hold a pattern that the data are too sparse to resolve; record more "
+            "there, or add what causes it to the dictionary."
         )
     if outcome.error_to_bound > 1:
         verdict = verdict.lacking(contradiction(certified, outcome.error_to_bound, "held-out data"))
     if covered < _COVERED:
-        gaps = (
-            f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it."
-        )
-        return Verdict(
-            verdict.tested,
-            verdict.statement,
-            (*verdict.missing, gaps),
-            verdict.counter_example,
-            True,
-            verdict.facts,
-        )
+        gaps = f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it."
+        return replace(verdict.lacking(gaps), gaps=True)
     return verdict
 
 
@@ -103,6 +96,7 @@ class _Outcome:
     unbiased: Array
     doubt: Array
     noise: float
+    unresolved: float
     error_to_bound: float
 
     @classmethod
@@ -111,31 +105,19 @@ class _Outcome:
         states, steady = _whole_states(certified, samples), setpoints(controller.inputs)
         commands = controller.law(states)
         acting = samples.inputs if controller.delay else commands
-        units = np.sqrt(((samples.inputs - steady) ** 2).mean(axis=0)) + 1e-150
-        x = (samples.states - region.centre[:n]) / region.extents[:n]
-        logged, wanted = (samples.inputs - steady) / units, (acting - steady) / units
+        units = np.abs(samples.inputs - steady).max(axis=0) + 1e-150
+        box = Box(np.append(region.centre[:n], steady), np.append(region.extents[:n], units), n)
+        w, wanted = box.relative(samples.states, samples.inputs), box.relative(samples.states, acting)
         residuals = samples.successors - model.step(samples.states, samples.inputs)
-
-        w = np.hstack([x, logged])
-        smooth = SmoothFit.of(polynomial_terms(w, len(w)), residuals, samples.blocks)
-        by_input = SmoothFit.of(regressors(x, logged), residuals, samples.blocks)
-        change = regressors(x, wanted) - regressors(x, logged)
+        features = rich_features(w, residuals, lambda points: points[:, :0], len(w))
+        fit = SmoothFit.of(features(w), residuals, samples.blocks)
+        # What the fit leaves of the model's error is proportional to the size of (x, u), and shrinks with it.
+        shrink = np.minimum(np.linalg.norm(wanted, axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1)
+        carried = fit.value(features(wanted)) + shrink[:, None] * fit.leftover
         predicted = model.step(samples.states, acting)
-        # The rest of a residual is proportional to the size of (x, u), and shrinks with it.
-        shrink = np.minimum(
-            np.linalg.norm(np.hstack([x, wanted]), axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1
-        )
-        carried = by_input.value(regressors(x, wanted)) + shrink[:, None] * by_input.leftover
 
         def radius(successors: Array) -> Array:
-            return np.asarray(
-                np.sqrt(controller.level(np.hstack([successors, commands])[:, : states.shape[1]]))
-            )
-
-        def in_radii(spread: Array) -> float:
-            return float(
-                np.sqrt(controller.level(region.centre + np.eye(n, states.shape[1]) * spread[:, None]).sum())
-            )
+            return np.asarray(np.sqrt(controller.level(np.hstack([successors, commands])[:, : states.shape[1]])))
 
         levels, up, down = controller.level(states), radius(predicted + carried), radius(predicted - carried)
         allowed = certified.lyapunov.decay * np.sqrt(levels)
@@ -144,9 +126,10 @@ class _Outcome:
             levels,
             excess=up - allowed,
             unbiased=radius(predicted) + (up - down) / 2 - allowed,
-            doubt=by_input.leverage(change) * in_radii(by_input.deviations),
-            noise=in_radii(noise_level(w, smooth.leftover)),
-            error_to_bound=_error_to_bound(certified, samples, smooth, polynomial_terms(w, len(w))),
+            doubt=fit.leverage(features(wanted) - features(w)) * region.in_radii(fit.deviations),
+            noise=region.in_radii(noise_level(w, fit.leftover)),
+            unresolved=region.in_radii(unresolved_level(w, fit.leftover, samples.blocks)),
+            error_to_bound=_error_to_bound(certified, box, wanted, fit, features),
         )
 
     def failing_samples(self) -> int:
@@ -160,9 +143,7 @@ class _Outcome:
         for cell in cells:
             # Real noise has heavy tails: a few wild samples widen their own neighbourhood's allowance.
             spread = max(self.noise, float(self.unbiased[cell].std()))
-            if not self.unbiased[cell].mean() <= deviations * (
-                spread / np.sqrt(len(cell)) + self.doubt[cell].mean()
-            ):
+            if not self.unbiased[cell].mean() <= deviations * (spread / np.sqrt(len(cell)) + self.doubt[cell].mean()):
                 failing.append(cell)
         if not failing:
             return None
@@ -172,22 +153,15 @@ class _Outcome:
         return CounterExample(self.states[row], float(self.levels[row]), failure)
 
 
-def _error_to_bound(certified: Certified, samples: Samples, smooth: SmoothFit, features: Array) -> float:
-    """A lower confidence limit on error/bound: the smooth part of the residuals, less its own doubt."""
-    model, states, inputs = certified.certificate, samples.states, samples.inputs
-    value = smooth.value(features)
-    doubt = np.sqrt(smooth.whitening.shape[1] + 25) * np.outer(smooth.leverage(features), smooth.deviations)
-    doubt += (
-        np.sqrt(
-            np.maximum((smooth.leftover**2).mean(axis=0) - noise_level(features, smooth.leftover) ** 2, 0)
-        )
-        * 3
-    )
+def _error_to_bound(certified: Certified, box: Box, used: Array, fit: SmoothFit, features: Features) -> float:
+    """A lower confidence limit on error/bound, at the points that the loop uses and towards the setpoint."""
+    used = used[:: len(used) // 1000 + 1]
+    points = np.vstack([used, used / 10, used / 100])
+    model, (states, inputs) = certified.certificate, box.physical(points)
+    doubt = np.sqrt(fit.whitening.shape[1] + 25) * np.outer(fit.leverage(features(points)), fit.deviations)
     predicted = model.step(states, inputs)
-    sizes, allowed = model.errors(states, inputs, predicted + value)
-    base = model.errors(states, inputs, predicted)[0]
-    slack = sum(
-        np.abs(model.errors(states, inputs, predicted + doubt * unit)[0] - base)
-        for unit in np.eye(value.shape[1])
-    )
-    return float(((sizes - slack) / (allowed + 1e-300)).max())
+    sizes, allowed = model.errors(states, inputs, predicted + fit.value(features(points)))
+    exact = model.errors(states, inputs, predicted)[0]
+    for unit in np.eye(box.n):
+        sizes = sizes - np.abs(model.errors(states, inputs, predicted + doubt * unit)[0] - exact)
+    return float((sizes / (allowed + 1e-300)).max())

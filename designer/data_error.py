@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
+from safedmd.designer.features import Features, rich_features
+from safedmd.designer.linear_algebra import least_squares
 from safedmd.designer.maximise import spread_over_cube
 from safedmd.designer.plant_error import SAFETY, rounding_floor
 from safedmd.designer.residuals import (
@@ -14,7 +16,6 @@ from safedmd.designer.residuals import (
     deviations_allowed,
     neighbourhoods,
     noise_level,
-    polynomial_terms,
     sensor_variance,
 )
 from safedmd.designer.samples import Box, Samples
@@ -51,9 +52,7 @@ class DataBound:
         # These are the identity for data that fill the box, and grow in the directions that the data miss.
         spectrum, axes = np.linalg.eigh(3 * self.w.T @ self.w / len(self.w))
         probes = axes / np.sqrt(np.maximum(spectrum, 1e-12)) @ axes.T
-        gains, doubt = self.gains(
-            residuals, directions, model.terms, lambda w: np.linalg.norm(w @ probes.T, axis=1)
-        )
+        gains, doubt = self.gains(residuals, directions, model.terms, lambda w: np.linalg.norm(w @ probes.T, axis=1))
         bound = RowBound(directions, np.outer(gains, np.ones(len(probes))), probes)
         return bound, float(np.linalg.norm(doubt) / np.linalg.norm(gains))
 
@@ -61,7 +60,7 @@ class DataBound:
         self,
         residuals: Array,
         directions: Array,
-        terms: Callable[[Array], Array],
+        terms: Features,
         size: Callable[[Array], Array],
     ) -> tuple[Array, Array]:
         """For each direction, a c with |model error| ≤ c·size(w), and the part of c that is doubt.
@@ -70,14 +69,13 @@ class DataBound:
         """
         samples, w, delta = self.samples, self.w, self.delta / (2 * directions.shape[1])
 
-        def features(points: Array) -> Array:
-            return np.hstack(
-                [polynomial_terms(points, len(w) // self.window) if self.thorough else points, terms(points)]
-            )
+        def own(points: Array) -> Array:
+            return np.hstack([points, terms(points)])
 
+        features = rich_features(w, residuals @ directions, terms, len(w) // self.window) if self.thorough else own
         seen, starts = features(w), samples.window_starts(self.window)
-        averages = (samples.averaged(rows, self.window) for rows in (seen, residuals @ directions))
-        fit = SmoothFit.of(*averages, blocks=samples.blocks[starts])
+        means, targets = (samples.averaged(rows, self.window) for rows in (seen, residuals @ directions))
+        fit = SmoothFit.of(means, targets, samples.blocks[starts])
         leftover = residuals @ directions - fit.value(seen)
         radius = np.sqrt(chdtri(fit.whitening.shape[1], delta)) * fit.deviations
         if self.thorough:
@@ -93,7 +91,7 @@ class DataBound:
     def _sensor_bias(self, features: Array, leftover: Array, fit: SmoothFit) -> float:
         """Sensor noise sits in the regressors too, and through any feedback in the input: it biases the fit."""
         n = self.box.n
-        response = np.linalg.lstsq(self.w[:, :n], features)[0]
+        response = least_squares(self.w[:, :n], features)
         variances = sensor_variance(self.samples, leftover[:, :n]) / self.window**2
         return float(np.linalg.norm(len(self.w) * variances * fit.leverage(response)))
 
@@ -105,10 +103,8 @@ def _where_used(w: Array, n: int) -> Array:
     visited = np.vstack([w[:: len(w) // 700 + 1], w[edge]])
     visited = visited / np.maximum(np.abs(visited).max(axis=1, keepdims=True), 1)
     driven = np.hstack([visited[:, :n], rng.uniform(-1, 1, visited[:, n:].shape)])
-    points = np.vstack(
-        [visited, driven, visited / 2, driven / 2, 1e-2 * spread_over_cube(800, w.shape[1], rng)]
-    )
-    return points[np.abs(points).max(axis=1) > 1e-6]
+    points = np.vstack([visited, driven, visited / 2, driven / 2, 1e-2 * spread_over_cube(800, w.shape[1], rng)])
+    return np.asarray(points[np.abs(points).max(axis=1) > 1e-6])
 
 
 def _unexplained(w: Array, leftover: Array, sizes: Array, delta: float) -> Array:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from safedmd.designer.residuals import SmoothFit, polynomial_terms
+from safedmd.designer.features import polynomial_terms
+from safedmd.designer.residuals import SmoothFit
 from safedmd.designer.samples import Samples
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.dictionary import Dictionary
@@ -23,7 +24,7 @@ def diagnose_logs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
     require_excitation(problem, some, None)
     _require_steady_gain(problem, some)
     _require_data_near_setpoint(problem, samples)
-    return tuple(
+    return _late_inputs(problem, some) + tuple(
         f"The input {signal.name!r} takes only two values, so nothing shows how the plant answers to others; "
         "record it over its whole range."
         for signal, values in zip(problem.inputs, some.inputs.T, strict=True)
@@ -62,9 +63,7 @@ def _require_variation(problem: ProblemFile, samples: Samples) -> None:
         ("input", problem.inputs, samples.inputs),
         ("state", problem.states, samples.states),
     ):
-        for signal, spread in zip(
-            signals, np.ptp(values, axis=0) / (highs(signals) - lows(signals)), strict=True
-        ):
+        for signal, spread in zip(signals, np.ptp(values, axis=0) / (highs(signals) - lows(signals)), strict=True):
             if spread < 1e-9:
                 mend = _EXCITE if kind == "input" else "check its column, or remove it from [states]"
                 raise CertificationError(
@@ -77,7 +76,8 @@ def _unexplained_by_neighbours(x: Array, u: Array, samples: Samples) -> Array:
     """The variance of u left by local affine fits to samples of other blocks, which also follow a saturation."""
     count, errors = 4 * x.shape[1] + 8, []
     queries = np.arange(0, len(x), len(x) // 200 + 1)
-    for query, found in zip(queries, KDTree(x).query(x[queries], k=min(len(x), 20 * count))[1], strict=True):
+    neighbours = np.asarray(KDTree(x).query(x[queries], k=min(len(x), 20 * count))[1])
+    for query, found in zip(queries, neighbours, strict=True):
         others = found[np.abs(samples.blocks[found] - samples.blocks[query]) > 1][:count]
         if len(others) == count:
             local = np.hstack([np.ones((count, 1)), x[others] - x[query]])
@@ -103,12 +103,13 @@ def _require_steady_gain(problem: ProblemFile, samples: Samples) -> None:
 
     short, doubt = gains(1)
     # Only where an input acts most directly; elsewhere its effect is of second order, and may have any sign.
-    direct = (np.abs(short) > 8 * doubt) & (np.abs(short) >= 0.5 * np.abs(short).max(axis=1, keepdims=True))
+    direct = (np.abs(short) > 3.5 * doubt) & (np.abs(short) >= 0.5 * np.abs(short).max(axis=1, keepdims=True))
     for horizon in _HORIZONS:
         if len(samples.window_starts(horizon)) < 20 * rows.shape[1]:
             return
-        long, _ = gains(horizon)
-        for i, k in np.argwhere(direct & (short * long < 0)):
+        long, long_doubt = gains(horizon)
+        differs = np.abs(short - long) > 3.5 * np.hypot(doubt, long_doubt)
+        for i, k in np.argwhere(direct & differs & (short * long < 0)):
             scale = deviations[k] / samples.inputs[:, i].std() / problem.dt
             raise CertificationError(
                 f"the input gain changes sign with the prediction horizon: {problem.inputs[i].name!r} moves "
@@ -117,6 +118,26 @@ def _require_steady_gain(problem: ProblemFile, samples: Samples) -> None:
                 f"does a delay or a shifted column; {_EXCITE}",
                 {"cause": "gain changes sign", "signal": problem.inputs[i].name},
             )
+
+
+def _late_inputs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
+    """Inputs that still move the state a sample after they were replaced: a delay, or a state that is missing."""
+    now = samples.window_starts(2) + 1
+    if len(now) < 200:
+        return ()
+    x, u, m = _standardised(samples.states), _standardised(samples.inputs), len(problem.inputs)
+    features = np.hstack([u[now - 1], np.ones((len(now), 1)), polynomial_terms(np.hstack([u, x])[now], len(now))])
+    steps = _standardised(samples.successors - samples.states)[now]
+    fit = SmoothFit.of(features, steps, samples.blocks[now])
+    before, current = (np.eye(m, features.shape[1], first) for first in (0, m + 1))
+    late, prompt = np.abs(fit.value(before)), np.abs(fit.value(current)).max(axis=1, keepdims=True)
+    lingers = (late > 6 * np.outer(fit.leverage(before), fit.deviations)) & (late > 0.1 * prompt)
+    return tuple(
+        f"The input {signal.name!r} still acts a sample after it was replaced, so the plant has a delay or a "
+        "state that the model lacks; log the input as it acts, add that state, or lengthen dt."
+        for signal, flags in zip(problem.inputs, lingers, strict=True)
+        if flags.any()
+    )
 
 
 def _require_data_near_setpoint(problem: ProblemFile, samples: Samples) -> None:

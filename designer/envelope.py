@@ -78,7 +78,7 @@ def enclose(dictionary: Dictionary, weights: Array, half_widths: Array) -> Envel
             continue
         group = _Group(
             [dictionary.expressions[member] for member in used],
-            weights[np.ix_(rows, used)],
+            weights[rows][:, used],
             setpoints(dictionary.states),
             half_widths,
         )

@@ -11,8 +11,10 @@ from safedmd.designer.closed_loop import Dynamics, jacobians, plant_size
 from safedmd.designer.region import Region
 from safedmd.designer.samples import Box
 from safedmd.designer.source import Source
+from safedmd.designer.surrogate import Regression
 from safedmd.designer.tolerance import find_tolerance
 from safedmd.designer.verdict import Verdict
+from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import highs, lows, names
 
 _BINDS = 0.97
@@ -46,7 +48,34 @@ def describe_region(certified: Certified, source: Source) -> dict[str, Any]:
     }
 
 
-def describe_fit(model: Dynamics, box: Box, dt: float) -> dict[str, Any]:
+def describe_model(certified: Certified, source: Source, regression: Regression, level: float) -> dict[str, Any]:
+    """`level` is the one to which the check shrank the region."""
+    box, dt, notes = source.largest_box(), source.problem.dt, list(source.notes)
+    fits = {"fit": _describe_fit(certified.certificate, box, dt)}
+    if source.window > 1:
+        plain = Regression.of(regression.dictionary, regression.inputs, source.for_fitting.thinned(100_000), box.n)
+        fits["one_step_fit"] = _describe_fit(plain.solve_pruned(), box, dt)
+        notes.append(f"Sensor noise biases a one-step fit, so the model fits means over {source.window} samples.")
+    seen = zip(
+        source.problem.states + source.problem.inputs, box.half_widths / source.ranges().half_widths, strict=True
+    )
+    short = ", ".join(signal.name for signal, share in seen if share < 0.9)
+    if short and certified.controller.enforce_ranges:
+        notes.append(f"The data span less than the range of {short}; the design stays inside the data.")
+    if level < 1:
+        notes.append(f"The check did not bear out the LMIs' whole region, so it was shrunk to V ≤ {level:.3g} of it.")
+    return fits | {"notes": notes}
+
+
+def noise_allowance(certified: Certified, source: Source, verdict: Verdict) -> float:
+    """Four standard deviations of what the data's noise adds to √V in one sample."""
+    if source.sampling is None:
+        return 4 * float(verdict.facts.get("noise", 0.0))
+    deviations = np.full(len(source.problem.states), source.sampling.noise / np.sqrt(3))
+    return 4 * Region(certified.controller).in_radii(deviations)
+
+
+def _describe_fit(model: Dynamics, box: Box, dt: float) -> dict[str, Any]:
     """The model at the setpoint in continuous time: poles as [real, imaginary], and ∂ẋ/∂u to first order."""
     A, B = jacobians(model, box)
     poles = np.log(np.linalg.eigvals(A) + 1e-300 + 0j) / dt
@@ -63,19 +92,16 @@ def provenance(source: Source) -> dict[str, Any]:
         "samples": len(source.samples),
         "logs": source.counts,
         "problem": _plain(sections),
-        "versions": {
-            name: metadata.version(name) for name in ("safedmd", "numpy", "scipy", "cvxpy", "clarabel")
-        },
+        "versions": {name: metadata.version(name) for name in ("safedmd", "numpy", "scipy", "cvxpy", "clarabel")},
     }
 
 
-def _advice(certified: Certified, source: Source, reach: Any, effort: Any, delay: int) -> list[str]:
+def _advice(certified: Certified, source: Source, reach: Array, effort: Array, delay: float) -> list[str]:
     controller, advice = certified.controller, []
     commands_escape = (effort > 1).any() and not controller.enforce_ranges
     if commands_escape:
         spans = ", ".join(
-            f"[{low:g}, {high:g}]"
-            for low, high in zip(lows(controller.inputs), highs(controller.inputs), strict=True)
+            f"[{low:g}, {high:g}]" for low, high in zip(lows(controller.inputs), highs(controller.inputs), strict=True)
         )
         advice.append(
             f"The inputs go beyond their ranges, {spans}; remove enforce_ranges = false before using a real actuator."
@@ -83,21 +109,13 @@ def _advice(certified: Certified, source: Source, reach: Any, effort: Any, delay
     elif (reach > _BINDS).all():
         advice.append("The region reaches every state range; widen the ranges for a larger one.")
     elif (effort > 0.9).any():
-        binding = ", ".join(
-            signal.name for signal, share in zip(controller.inputs, effort, strict=True) if share > 0.9
-        )
-        advice.append(
-            f"The range of {binding} limits the region; widen it, or ask for a longer time_constant."
-        )
+        binding = ", ".join(signal.name for signal, share in zip(controller.inputs, effort, strict=True) if share > 0.9)
+        advice.append(f"The range of {binding} limits the region; widen it, or ask for a longer time_constant.")
     else:
         data = "" if source.plant else "more data over the ranges, "
-        advice.append(
-            f"For a larger region, try {data}a dictionary closer to the plant, or a longer time_constant."
-        )
-    if delay == 0 and not controller.delay:
-        advice.append(
-            "One sample of delay breaks the loop in simulation; design with delay = 1, or sample faster."
-        )
+        advice.append(f"For a larger region, try {data}a dictionary closer to the plant, or a longer time_constant.")
+    if delay < 1 and not controller.delay:
+        advice.append("One sample of delay breaks the loop in simulation; design with delay = 1, or sample faster.")
     return advice
 
 

@@ -1,7 +1,7 @@
 """A design problem on one box, ready to be solved for any decay: what the two methods have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,14 @@ class Proposal:
     gains: Gains
     log_size: float
     reach: Array
+
+    def tightened(self) -> "Proposal":
+        """With half the fastest decay that its gains prove as they are; the other half is left as margin."""
+        low, high = self.rate, max(self.rate, 1.0)
+        for _ in range(14):
+            middle = float(np.sqrt(low * high))
+            low, high = (middle, high) if self.formulation.proves(self.gains, middle) else (low, middle)
+        return replace(self, rate=max(self.rate, low / 2))
 
     def certified(self) -> Certified:
         """Raises unless the exported numbers pass the primal check."""
@@ -55,13 +63,14 @@ class Formulation(ABC):
             has_room = limits.input_room is None or (limits.input_room > 0.02).all()
             self._compiled[share] = Synthesis(self.channels, limits, feedforward) if has_room else None
         synthesis = self._compiled[share]
-        gains = synthesis and synthesis.largest_region(rate)
+        gains = None if synthesis is None else synthesis.largest_region(rate)
         if gains is None:
             return None
+        return Proposal(self, share, rate, gains, *self.measure(gains.P)) if self.proves(gains, rate) else None
+
+    def proves(self, gains: Gains, rate: float) -> bool:
         values = (balanced_inverse(gains.P), gains.K, gains.K_p, gains.multipliers, gains.Lambda)
-        if not channel_margin(self.channels, *values, float(np.exp(-rate))) > 0:
-            return None
-        return Proposal(self, share, rate, gains, *self.measure(gains.P))
+        return channel_margin(self.channels, *values, float(np.exp(-rate))) > 0
 
     @abstractmethod
     def constraints(self, share: float) -> tuple[Limits, Array | None]:

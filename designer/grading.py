@@ -8,14 +8,20 @@ from safedmd.designer.source import Source
 from safedmd.designer.verdict import Verdict
 from safedmd.protocol.signals import Derivative
 
+ONLY_THE_FIT = (
+    "No LMI is feasible for an error bound that allows for terms beyond the dictionary. The bound covers only the "
+    "uncertainty of the fitted coefficients; more or cleaner data may close the gap."
+)
 _ATTEMPTS = 6
 _SMALLEST_LEVEL = 1e-4
 _LEVELS_FOR_GAPS = (0.7, 0.5, 0.35, 0.25)
+_NO_SMALLER_REGION = (
+    "No smaller region passes a check, so no controller is written. Leave out any error_bound to have it "
+    'measured, use method = "state", or add what the model lacks to the dictionary.'
+)
 
 
-def refute(
-    certified: Certified, source: Source, held_out: Samples | None, delta: float, seed: int
-) -> Verdict:
+def refute(certified: Certified, source: Source, held_out: Samples | None, delta: float, seed: int) -> Verdict:
     """On the plant where there is one, and on logs too: either may refute, and the plant's verdict is kept."""
     on_data = None if held_out is None else check_on_data(certified, held_out, delta)
     if source.plant is not None:
@@ -42,20 +48,18 @@ def grade(
         looks = _ATTEMPTS + len(_LEVELS_FOR_GAPS)
         return refute(certified.shrunk(level), source, held_out, delta / looks, seed).lacking(*missing)
 
-    level = 1.0
-    for seed in range(_ATTEMPTS):
-        verdict = attempt(level, seed)
+    level, verdict = 1.0, attempt(1.0, 0)
+    for seed in range(1, _ATTEMPTS + 1):
         example = verdict.counter_example
         if example is None:
             break
-        refuted = certified.shrunk(level).controller
+        refusal = example.as_error(certified.shrunk(level).controller, _NO_SMALLER_REGION)
         level *= 0.8 * example.level
-        if level < _SMALLEST_LEVEL or seed == _ATTEMPTS - 1:
-            raise example.as_error(
-                refuted,
-                "A smaller region fails too, so no controller is written. Leave out any error_bound to have it "
-                'measured, use method = "state", or add what the model lacks to the dictionary',
-            )
+        if level < _SMALLEST_LEVEL or seed == _ATTEMPTS:
+            raise refusal
+        verdict = attempt(level, seed)
+        if not verdict.tested and verdict.counter_example is None:
+            raise refusal  # a region too small to hold any data has not passed a check
     if verdict.gaps and len(verdict.missing) == 1:
         for smaller in _LEVELS_FOR_GAPS:
             covered = attempt(level * smaller, _ATTEMPTS)

@@ -27,7 +27,7 @@ class OuterRegion:
         """(c, R) such that the region is c + R ζ with ‖ζ‖ ≤ 1."""
         inverse = balanced_inverse(-self.Q)
         centre = inverse @ self.s
-        return centre, np.linalg.cholesky(inverse * (self.r + self.s @ centre))
+        return centre, np.linalg.cholesky(inverse * (self.r + self.s @ centre)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +135,7 @@ class LiftedCertificate:
         centre = setpoints(controller.states + controller.inputs)
         constants = table.number("c_x", at_least=0), table.number("c_u", at_least=0)
         return cls(
-            Surrogate(
-                controller.dictionary, controller.inputs, A, B_0, table.array("B_tilde", (size, m * size))
-            ),
+            Surrogate(controller.dictionary, controller.inputs, A, B_0, table.array("B_tilde", (size, m * size))),
             ProportionalBound(*constants, table.array("z_units", (size,)), table.array("u_units", (m,))),
             OuterRegion(table.array("Q_z", (size, size)), table.array("s_z", (size,)), table.number("r_z")),
             table.array("Lambda", (m, m)),

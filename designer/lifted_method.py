@@ -100,9 +100,7 @@ class LiftedFormulation(Formulation):
     def export(self, proposal: Proposal) -> Certified:
         gains, units, (size, m) = proposal.gains, self._u_units, self.channels.B.shape
         K = units[:, None] * gains.K @ self._R_inverse
-        blocks = (
-            gains.K_p[:, size:].reshape(m, m, size) @ self._R_inverse * np.outer(units, 1 / units)[..., None]
-        )
+        blocks = gains.K_p[:, size:].reshape(m, m, size) @ self._R_inverse * np.outer(units, 1 / units)[..., None]
         loop = np.linalg.inv(np.eye(m) + blocks @ self._centre)
         P_inverse = self._R_inverse.T @ balanced_inverse(gains.P) @ self._R_inverse
         lyapunov = Lyapunov((P_inverse + P_inverse.T) / 2, float(np.exp(-proposal.rate)))
@@ -110,9 +108,7 @@ class LiftedFormulation(Formulation):
         Lambda = gains.Lambda * np.outer(units, units) * (region.r + region.s @ self._centre)
         dictionary = self._draft.surrogate.dictionary
         return Certified(
-            draft_controller(
-                self._problem, "lifted", dictionary, loop @ K, loop @ blocks.reshape(m, -1), lyapunov
-            ),
+            draft_controller(self._problem, "lifted", dictionary, loop @ K, loop @ blocks.reshape(m, -1), lyapunov),
             replace(self._draft, Lambda=(Lambda + Lambda.T) / 2, tau=float(gains.multipliers[0])),
         )
 

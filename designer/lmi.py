@@ -22,6 +22,14 @@ from safedmd.protocol.errors import InputError
 
 MAX_MEMORY = 8e9  # bytes
 _MARGIN = 1e-4  # solve for a plant this much worse, so that the check passes with room for solver error
+# The problem comes scaled, and Clarabel's own scaling only doubles its iterations.
+SOLVER_OPTIONS = {
+    "equilibrate_enable": False,
+    "iterative_refinement_enable": False,
+    "tol_gap_rel": 1e-7,
+    "max_iter": 80,
+    "max_threads": 1,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +128,7 @@ class Synthesis:
         system = np.vstack([np.hstack([channels.A, channels.B]) / root, probes * root])
         A_bar, E = system[:, :size], system[:, size:]
         selectors = sparse.eye_array(len(system), format="csc")
-        units = np.append(
-            self._units[channels.owners], np.full(channels.G_w.shape[1], 1 / self._bilinear_gain)
-        )
+        units = np.append(self._units[channels.owners], np.full(channels.G_w.shape[1], 1 / self._bilinear_gain))
         self._column_units = np.sqrt(units / channels.step)
         G_bar = selectors[:, :size] @ np.hstack([channels.G, channels.G_w]) / root
         if self._feedforward is not None:
@@ -198,7 +204,7 @@ class Synthesis:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # an inaccurate solution is for the checker to judge
-                problem.solve(solver=cp.CLARABEL, max_iter=80, max_threads=1)
+                problem.solve(solver=cp.CLARABEL, **SOLVER_OPTIONS)
         except BaseException as error:
             # Infeasible problems often end as a solver error, or as a Rust panic, which is no Exception.
             if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":

@@ -40,7 +40,9 @@ class Modeller:
         return self.source.problem.enforce_ranges or self.settings.region is None
 
     def formulate(self, box: Box) -> Formulation | None:
-        """None where the model or its error has no finite bound."""
+        """None where the model or its error has no finite bound, or the data are too sparse to give one."""
+        if box is not self.largest and not self.source.has_data_in(box):
+            return None
         try:
             regression = self._regression_on(box)
         except (InputError, CertificationError):  # undefined somewhere on this box
@@ -59,9 +61,7 @@ class Modeller:
     def data_bound(self, box: Box) -> DataBound:
         samples = self.source.split.bound
         samples = samples.near(box, max(50 * self.regression.width, len(samples) // 10), self.source.window)
-        return DataBound(
-            samples.thinned(MOST_SAMPLES), box, self.source.window, self.settings.delta, self.thorough
-        )
+        return DataBound(samples.thinned(MOST_SAMPLES), box, self.source.window, self.settings.delta, self.thorough)
 
     def _regression_on(self, box: Box) -> Regression:
         whole = self.regression
@@ -90,18 +90,14 @@ class Modeller:
         if settings.error_bound is not None:
             bound = ProportionalBound(*settings.error_bound, np.ones(size), np.ones(m))
         else:
-            unit = LiftedCertificate(
-                surrogate, ProportionalBound(1, 1, z_units, box.inputs), region, np.eye(m), 1, box
-            )
+            unit = LiftedCertificate(surrogate, ProportionalBound(1, 1, z_units, box.inputs), region, np.eye(m), 1, box)
             bound = unit.bound.scaled(self._lifted_constant(unit, box))
             if not bound.c_x < 1e3:
                 return None
 
         def on(region: OuterRegion) -> LiftedFormulation:
             scaled = bound.scaled(self.error_share)
-            return LiftedFormulation(
-                self.source.problem, settings, surrogate, scaled, region, box, self.confined
-            )
+            return LiftedFormulation(self.source.problem, settings, surrogate, scaled, region, box, self.confined)
 
         if not settings.fitted:
             return on(region)
@@ -114,9 +110,7 @@ class Modeller:
             return float(SAFETY * worst_ratios(self.source.plant, box, unit.errors)[0] + rounding_floor(box))
         data, surrogate = self.data_bound(box), unit.surrogate
         samples = data.samples
-        residuals = (
-            surrogate.residuals(samples.states, samples.inputs, samples.successors) / unit.bound.z_units
-        )
+        residuals = surrogate.residuals(samples.states, samples.inputs, samples.successors) / unit.bound.z_units
 
         def terms(w: Array) -> Array:
             return regressors(surrogate.dictionary.lift(box.physical(w)[0]), w[:, box.n :])

@@ -50,9 +50,7 @@ def check_on_plant(certified: Certified, plant: Plant, delta: float, seed: int) 
         },
     )
     if len(uniform) < _FEWEST_UNIFORM:
-        verdict = verdict.lacking(
-            f"The region is so thin that only {len(uniform)} uniform samples fell into it."
-        )
+        verdict = verdict.lacking(f"The region is so thin that only {len(uniform)} uniform samples fell into it.")
     if worst[3] > 1:
         verdict = verdict.lacking(contradiction(certified, float(worst[3]), "plant"))
     if any(isinstance(state.source, Derivative) for state in controller.states):
@@ -66,13 +64,12 @@ def contradiction(certified: Certified, factor: float, witness: str) -> str:
     if isinstance(certificate, LiftedCertificate):
         c_x, c_u = certificate.bound.c_x, certificate.bound.c_u
         numbers = f" It has c_x = {c_x:.3g} and c_u = {c_u:.3g}"
-        numbers += (
-            f"; measured: c_x = {c_x * factor:.3g} and c_u = {c_u * factor:.3g}." if factor < 1e200 else "."
-        )
+        numbers += f"; measured: c_x = {c_x * factor:.3g} and c_u = {c_u * factor:.3g}." if factor < 1e200 else "."
     size = f"{factor:.3g} times the bound" if factor < 1e200 else "not covered at all"
     return (
         f"The error bound is contradicted by the {witness}: inside the region the model's error is {size}.{numbers} "
-        "The proof does not apply, and only the tests speak for this controller."
+        "The proof does not apply, and only the tests speak for this controller; the loop may stall or hunt "
+        "near the setpoint."
     )
 
 
@@ -97,9 +94,7 @@ class _Trial:
         result = np.full((len(points), 4), -np.inf)
         if inside.any():
             with np.errstate(all="ignore"):
-                result[inside] = np.nan_to_num(
-                    self._measure(states[inside], levels[inside]), nan=np.inf, posinf=np.inf
-                )
+                result[inside] = np.nan_to_num(self._measure(states[inside], levels[inside]), nan=np.inf, posinf=np.inf)
             self._note_failures(states, levels, result)
         self.count += int(inside.sum())
         return result

@@ -36,9 +36,7 @@ def bound_rows(plant: Plant, model: StateModel) -> RowBound:
     w = spread_over_cube(_STARTS, len(box.centre), np.random.default_rng(2))
     states, inputs = box.physical(w)
     with np.errstate(all="ignore"):
-        residuals = np.nan_to_num(
-            model.residuals(states, inputs, plant.step(states, inputs)), posinf=0, neginf=0
-        )
+        residuals = np.nan_to_num(model.residuals(states, inputs, plant.step(states, inputs)), posinf=0, neginf=0)
     shape = RowBound(np.eye(box.n), _lean(w, residuals), np.eye(w.shape[1]))
 
     def errors(states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
@@ -56,9 +54,7 @@ def rounding_floor(box: Box) -> float:
 def _lean(w: Array, residuals: Array) -> Array:
     """For each row, gains c of small Σc² with e² ≤ Σ c²w² up to a factor, by multiplicative updates."""
     squares = w**2
-    errors = (residuals / (np.abs(residuals).max(axis=0) + 1e-300)) ** 2 + 1e-30 * squares.sum(axis=1)[
-        :, None
-    ]
+    errors = (residuals / (np.abs(residuals).max(axis=0) + 1e-300)) ** 2 + 1e-30 * squares.sum(axis=1)[:, None]
     weights = np.ones((w.shape[1], residuals.shape[1]))
     for _ in range(25):
         allowed = squares @ weights

@@ -21,9 +21,7 @@ def require(holds: bool | np.bool_, failure: str) -> None:
         )
 
 
-def dissipation_margin(
-    successor: Array, P_inverse: Array, decay: float, held: Array, granted: Array
-) -> float:
+def dissipation_margin(successor: Array, P_inverse: Array, decay: float, held: Array, granted: Array) -> float:
     """How far V⁺ − ρ²V + (granted − held) stays below zero, as a quadratic form in v = (ξ, p).
 
     ξ⁺ = successor·v. Every admissible p has pᵀ·held·p ≤ vᵀ·granted·v, so a positive margin gives V⁺ < ρ²V.

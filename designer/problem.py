@@ -31,13 +31,10 @@ class Transitions:
 
     def _samples(self, n: int, m: int) -> Samples:
         parts = [
-            _rows(name, getattr(self, name), width)
-            for name, width in (("states", n), ("inputs", m), ("successors", n))
+            _rows(name, getattr(self, name), width) for name, width in (("states", n), ("inputs", m), ("successors", n))
         ]
         if len({len(part) for part in parts}) > 1:
-            raise InputError(
-                f"Transitions: the arrays have {[len(part) for part in parts]} rows; give as many of each"
-            )
+            raise InputError(f"Transitions: the arrays have {[len(part) for part in parts]} rows; give as many of each")
         return Samples.independent(*parts)
 
 
@@ -48,14 +45,10 @@ def _rows(name: str, values: ArrayLike, width: int) -> Array:
         raise InputError(f"Transitions: {name} must be an array of real numbers") from None
     array = array[:, None] if array.ndim == 1 and width == 1 else array
     if array.ndim != 2 or array.shape[1] != width or not len(array):
-        mend = (
-            "transpose it" if array.shape[:1] == (width,) and array.ndim == 2 else "give one sample to a row"
-        )
+        mend = "transpose it" if array.shape[:1] == (width,) and array.ndim == 2 else "give one sample to a row"
         raise InputError(f"Transitions: {name} has shape {array.shape}, not (samples, {width}); {mend}")
     if not np.isfinite(array).all():
-        raise InputError(
-            f"Transitions: row {np.argwhere(~np.isfinite(array))[0, 0]} of {name} is not finite; drop it"
-        )
+        raise InputError(f"Transitions: row {np.argwhere(~np.isfinite(array))[0, 0]} of {name} is not finite; drop it")
     return array
 
 
@@ -103,19 +96,12 @@ class Problem:
         return problem
 
     def replace(self, **sections: Any) -> "Problem":
-        """A copy with other values. The keys of a section are merged in, and a key set to None is removed."""
-        values, arrays = dict(self._file.root.values), self._arrays
-        for key, value in sections.items():
-            if isinstance(value, Logs | Transitions):
-                arrays, value = value, None
-            elif isinstance(value, Mapping):
-                merged = {**(values.get(key) or {}), **value}
-                value = {name: item for name, item in merged.items() if item is not None}
-            values[key] = value
+        """A copy with other values. Sections are merged key by key, and a key set to None is removed."""
+        given = sections.get("data")
+        arrays = given if isinstance(given, Logs | Transitions) else self._arrays
+        values = _merged(self._file.root.values, sections | ({"data": None} if given is arrays is not None else {}))
         problem = Problem.__new__(Problem)
-        problem._read(
-            ProblemFile.from_table(Table(values, self._file.root.source), self._file.folder), arrays
-        )
+        problem._read(ProblemFile.from_table(Table(values, self._file.root.source), self._file.folder), arrays)
         return problem
 
     def __repr__(self) -> str:
@@ -128,16 +114,22 @@ class Problem:
         logged = arrays is not None or "files" in data
         for key in SAMPLING_KEYS if logged else LOG_KEYS:
             if key in data:
-                purpose = (
-                    "samples drawn from [plant], not with logs" if logged else "logs, and no files are named"
-                )
+                purpose = "samples drawn from [plant], not with logs" if logged else "logs, and no files are named"
                 raise data.error(key, f"this goes with {purpose}; remove it")
         if not logged and "plant" not in file.root:
-            raise data.error(
-                "", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]'
-            )
+            raise data.error("", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]')
         self._dictionary = read_dictionary(file.root, file.states)
         self._settings = Settings.read(file, self._dictionary)
+
+
+def _merged(values: Section, changes: Section) -> dict[str, Any]:
+    merged = dict(values)
+    for key, value in changes.items():
+        before = merged.get(key)
+        merged[key] = (
+            _merged(before if isinstance(before, Mapping) else {}, value) if isinstance(value, Mapping) else value
+        )
+    return {key: value for key, value in merged.items() if value is not None}
 
 
 def as_problem(problem: Problem | PathLike) -> Problem:

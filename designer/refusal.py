@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from safedmd.designer.channels import step_size
 from safedmd.designer.closed_loop import jacobians
 from safedmd.designer.envelope import enclose
 from safedmd.designer.modeller import Modeller
@@ -13,9 +14,12 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 
 
-def explain_refusal(modeller: Modeller) -> CertificationError:
+def explain_refusal(modeller: Modeller, missing: tuple[str, ...]) -> CertificationError:
+    """`missing` is what is already known to be wrong with the data."""
     cause, reason = _find_cause(modeller)
-    return CertificationError(f"no controller can be certified ({cause}): {reason}", {"cause": cause})
+    return CertificationError(
+        " ".join([f"no controller can be certified ({cause}): {reason}.", *missing]), {"cause": cause}
+    )
 
 
 def _find_cause(modeller: Modeller) -> tuple[str, str]:
@@ -98,7 +102,8 @@ def _noise_binds(modeller: Modeller) -> bool:
     source = modeller.source
     if source.plant is None:
         model = StateModel.of(modeller.regression.solve_pruned(), modeller.largest)
-        return replace(modeller, thorough=True).data_bound(modeller.largest).on_rows(model)[1] > 0.5
+        bound, doubt = replace(modeller, thorough=True).data_bound(modeller.largest).on_rows(model)
+        return doubt > 0.5 and bound.gains.max() > 0.02 * step_size(model.A, model.B)
     if source.sampling is None or not source.sampling.noise:
         return False
     return _feasible(replace(modeller, source=replace(source, sampling=replace(source.sampling, noise=0.0))))
@@ -114,7 +119,9 @@ def _linear_part(modeller: Modeller) -> tuple[Array, Array, tuple[str, ...]]:
             surrogate.B_0 * box.inputs / units[:, None],
             surrogate.dictionary.labels,
         )
-    A, B = jacobians(modeller.source.plant or surrogate, box)
+    # The wider difference is not fooled by a jump, such as dry friction, into seeing a huge slope.
+    options = [jacobians(modeller.source.plant or surrogate, box, nudge) for nudge in (1e-4, 1e-2)]
+    A, B = options[int(np.linalg.norm(options[0][0]) > 2 * np.linalg.norm(options[1][0]))]
     return A, B, surrogate.dictionary.labels
 
 

@@ -51,7 +51,7 @@ class Region:
     def volume(self) -> float:
         """Over the plant's states, with the steady input pending if there is a delay; for `lifted`, as sampled."""
         n = plant_size(self.controller)
-        ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
+        ball = math.pow(math.pi, n / 2) / math.gamma(n / 2 + 1)
         if self.is_ellipsoid:
             return ball / float(np.prod(np.diag(np.linalg.cholesky(self._P_inverse[:n, :n]))))
         points = self.from_ball(_ball(_DRAWS, n, np.random.default_rng(0)))
@@ -62,9 +62,12 @@ class Region:
 
     def to_ball(self, states: Array) -> Array:
         lengths = np.linalg.norm(self.axes, axis=1)
-        return np.asarray(
-            np.linalg.solve(self.axes / lengths[:, None], ((states - self.centre) / lengths).T).T
-        )
+        return np.asarray(np.linalg.solve(self.axes / lengths[:, None], ((states - self.centre) / lengths).T).T)
+
+    def in_radii(self, deviations: Array) -> float:
+        """The typical √V of independent errors with these standard deviations in the plant's states."""
+        nudges = np.eye(len(deviations), len(self.centre)) * deviations[:, None]
+        return float(np.sqrt(self.controller.level(self.centre + nudges).sum()))
 
     def uniform(self, count: int, rng: np.random.Generator) -> Array:
         """Independent states, uniform over the region: `count`, or fewer if it is a sliver of its ellipsoid."""
@@ -82,6 +85,11 @@ class Region:
         directions = rng.standard_normal((count, n))
         rays = directions / np.linalg.norm(directions, axis=1, keepdims=True) @ self.axes[:n, :n].T
         return self.towards_edge(np.pad(rays, ((0, 0), (0, len(self.centre) - n))))
+
+    def far_edge(self) -> Array:
+        """The plant's state on the edge that is furthest out in the first state: a start worth showing."""
+        edge = self.edge(500, np.random.default_rng(0))
+        return np.asarray(edge[edge[:, 0].argmax(), : plant_size(self.controller)])
 
     def towards_edge(self, rays: Array) -> Array:
         """Where V reaches 1 along each ray from the setpoint, by bisection."""

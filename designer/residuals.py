@@ -3,8 +3,6 @@
 Model error is a function of (x, u), and noise is not: it differs between neighbours, and averages out.
 """
 
-import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,23 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from safedmd.designer.linear_algebra import triangular_factor
 from safedmd.designer.samples import Samples
-from safedmd.protocol.arrays import Array, Indices
-
-_MOST_TERMS = 180
-
-
-def polynomial_terms(w: Array, samples: int) -> Array:
-    """The monomials of w of degrees 1 to 3, or as many of them as so many samples can fit."""
-    budget, size = min(_MOST_TERMS, samples // 25), w.shape[1]
-    columns = [w]
-    for degree in (2, 3):
-        if math.comb(size + degree, degree) <= budget:
-            choices = np.array(list(itertools.combinations_with_replacement(range(size), degree)))
-            columns.append(math.prod((w[:, axis] for axis in choices.T), start=np.ones(1)))
-        else:
-            columns.append(w * w if degree == 2 else w * w * w)
-    return np.hstack(columns)
+from safedmd.protocol.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +32,14 @@ class SmoothFit:
     def of(cls, features: Array, residuals: Array, blocks: Indices) -> "SmoothFit":
         scales = np.linalg.norm(features, axis=0)
         scales[scales == 0] = 1.0
-        _, sizes, axes = np.linalg.svd(np.linalg.qr(features / scales, mode="r"), full_matrices=False)
+        _, sizes, axes = np.linalg.svd(triangular_factor(features / scales), full_matrices=False)
         keep = sizes > 1e-7 * sizes[0]
         whitening = axes[keep].T / sizes[keep] / scales[:, None]
         basis = features @ whitening
         coefficients = basis.T @ residuals
         leftover = residuals - basis @ coefficients
         starts = np.flatnonzero(np.diff(blocks, prepend=-1))
-        by_block = [
-            (np.add.reduceat(basis * column[:, None], starts) ** 2).sum(axis=0).max() for column in leftover.T
-        ]
+        by_block = [(np.add.reduceat(basis * column[:, None], starts) ** 2).sum(axis=0).max() for column in leftover.T]
         freedom = max(len(features) - int(keep.sum()), 1) / len(features)
         variances = np.maximum(by_block, (leftover**2).mean(axis=0)) / freedom
         return cls(whitening, coefficients, leftover, np.sqrt(variances))
@@ -75,13 +57,31 @@ def noise_level(w: Array, leftover: Array) -> Array:
 
     Model error fades towards the setpoint, and is nearly the same for neighbours.
     """
+    own, others = _neighbour_pairs(w)
+    variances = (leftover[_nearest_quarter(w)] ** 2).mean(axis=0), (leftover[own] - leftover[others]).var(axis=0) / 2
+    return np.asarray(np.sqrt(np.minimum(*variances)))
+
+
+def unresolved_level(w: Array, leftover: Array, blocks: Indices) -> Array:
+    """A lower limit on the size of what neighbours near the setpoint still share: error that the fit missed."""
+    near = _nearest_quarter(w)
+    own, others = _neighbour_pairs(w[near])
+    apart = blocks[near][own] != blocks[near][others]
+    products = (leftover[near][own] * leftover[near][others])[apart]
+    if len(products) < 20:
+        return np.zeros(leftover.shape[1])
+    return np.asarray(np.sqrt(np.maximum(products.mean(axis=0) - 4 * products.std(axis=0) / len(products) ** 0.5, 0)))
+
+
+def _nearest_quarter(w: Array) -> Mask:
     distances = np.linalg.norm(w, axis=1)
-    nearest = leftover[distances <= np.quantile(distances, 0.25)]
+    return np.asarray(distances <= np.quantile(distances, 0.25))
+
+
+def _neighbour_pairs(w: Array) -> tuple[Indices, Indices]:
     some = np.arange(0, len(w), len(w) // 1500 + 1)
-    neighbours = KDTree(w).query(w[some], k=2, eps=0.5)[1]
-    others = np.where(neighbours[:, 0] == some, neighbours[:, 1], neighbours[:, 0])
-    differences = leftover[some] - leftover[others]
-    return np.asarray(np.sqrt(np.minimum((nearest**2).mean(axis=0), (differences**2).mean(axis=0) / 2)))
+    found = np.asarray(KDTree(w).query(w[some], k=2, eps=0.5)[1])
+    return some, np.where(found[:, 0] == some, found[:, 1], found[:, 0])
 
 
 def sensor_variance(samples: Samples, leftover: Array) -> Array:

@@ -92,14 +92,8 @@ def design_rows(controller: ControllerFile) -> Rows:
     ]
     if controller.lyapunov is not None and "extents" in evidence:
         extents = ", ".join(f"{name} ±{value:.3g}" for name, value in evidence["extents"].items())
-        spans = ", ".join(
-            f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["input_spans"].items()
-        )
-        trace = (
-            f"; tr(P⁻¹) = {np.trace(controller.lyapunov.P_inverse):.3g}"
-            if controller.method == "lifted"
-            else ""
-        )
+        spans = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["input_spans"].items())
+        trace = f"; tr(P⁻¹) = {np.trace(controller.lyapunov.P_inverse):.3g}" if controller.method == "lifted" else ""
         tolerance, designed = (
             evidence["simulated_tolerance"],
             "one sample is certified; beyond it, " * controller.delay,
@@ -110,15 +104,13 @@ def design_rows(controller: ControllerFile) -> Rows:
             ("Inputs", f"{spans} over the region"),
             (
                 "Delay",
-                f"{designed}tolerates {tolerance['delay_samples']} sample(s) of delay, or {tolerance['held_samples']} "
+                f"{designed}tolerates {tolerance['delay_samples']:g} sample(s) of delay, or {tolerance['held_samples']} "
                 f"held in a row (by simulation on the {tolerance['simulated_on']}, not certified)",
             ),
         ]
     rows += _evidence_rows(evidence)
     return rows + [
-        (heading, text)
-        for heading, key in (("Note", "notes"), ("Next", "advice"))
-        for text in evidence.get(key, ())
+        (heading, text) for heading, key in (("Note", "notes"), ("Next", "advice")) for text in evidence.get(key, ())
     ]
 
 
@@ -130,14 +122,12 @@ def _evidence_rows(evidence: Mapping[str, Any]) -> Rows:
 
 def _as_text(rows: Rows) -> str:
     return "\n".join(
-        textwrap.fill(text, 100, initial_indent=f"{heading:<10}", subsequent_indent=" " * 10)
-        for heading, text in rows
+        textwrap.fill(text, 100, initial_indent=f"{heading:<10}", subsequent_indent=" " * 10) for heading, text in rows
     )
 
 
 def _as_html(rows: Rows) -> str:
     cells = (
-        f'<tr><th>{heading}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-        for heading, text in rows
+        f'<tr><th>{heading}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for heading, text in rows
     )
     return f"<table>{''.join(cells)}</table>"

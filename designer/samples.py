@@ -127,9 +127,7 @@ class Samples:
         return "sha256:" + digest.hexdigest()
 
     def split(self) -> "Split":
-        fifth = np.random.default_rng(0).permuted(
-            np.tile(np.arange(5), (self.blocks.max() // 5 + 1, 1)), axis=1
-        )
+        fifth = np.random.default_rng(0).permuted(np.tile(np.arange(5), (self.blocks.max() // 5 + 1, 1)), axis=1)
         part = np.maximum(fifth.ravel()[self.blocks] - 2, 0)
         # Two consecutive transitions share a measurement: keep them from falling into different parts.
         shared = np.append(False, (np.diff(part) != 0) & (np.diff(self.ticks) == 1))

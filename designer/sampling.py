@@ -16,9 +16,7 @@ def sample_plant(plant: Plant, sampling: Sampling, low: Array, high: Array) -> S
     points = rng.uniform(low, high, ((m + 1) * sampling.count, n + m))
     states, inputs = points[:, :n], points[:, n:]
     if sampling.basis is not None:
-        inputs = setpoints(plant.inputs) + np.repeat(
-            np.vstack([np.zeros(m), sampling.basis]), sampling.count, 0
-        )
+        inputs = setpoints(plant.inputs) + np.repeat(np.vstack([np.zeros(m), sampling.basis]), sampling.count, 0)
     parts = range(0, len(states), 20_000)
     successors = np.vstack([plant.step(states[k : k + 20_000], inputs[k : k + 20_000]) for k in parts])
     undefined = np.flatnonzero(~np.isfinite(successors).all(axis=1))
@@ -27,6 +25,4 @@ def sample_plant(plant: Plant, sampling: Sampling, low: Array, high: Array) -> S
             f"{plant.where}: the plant is undefined at or just after the state {states[undefined[0]].tolist()} "
             f"under the input {inputs[undefined[0]].tolist()}; narrow the ranges, or mend the equations"
         )
-    return Samples.independent(
-        states, inputs, successors + sampling.noise * rng.uniform(-1, 1, successors.shape)
-    )
+    return Samples.independent(states, inputs, successors + sampling.noise * rng.uniform(-1, 1, successors.shape))

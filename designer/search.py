@@ -16,7 +16,6 @@ SMALLEST_RADIUS = 1e-3  # of the ranges: a smaller region is of no use
 _LADDER = (1.0, 0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.003)
 # What is maximised is radius × rate^weight: 1% of radius is worth 13% of speed.
 _SPEED_WEIGHT = 0.08
-_SPEED_WEIGHT_UNCONFINED = 1e-4  # a region of a given size is given up for no speed at all
 _WORTHWHILE = 2e-3  # a gain in log radius
 
 
@@ -28,15 +27,16 @@ class Search:
     _tried: list[Array] = field(default_factory=list)
 
     def run(self) -> Proposal | None:
-        if not self.first_feasible():
+        if not self.first_feasible() or self.best is None:
             return None
+        if not self.modeller.confined:  # the paper's setting: its largest region, at whatever decay that has
+            return self.best if self.modeller.settings.rate else self.best.tightened()
         self._tune_rate()
-        if self.modeller.confined:
-            start = self.best
-            self._descend_ladder()
-            self._reshape()
-            if self.best is not start:
-                self._tune_rate()
+        start = self.best
+        self._descend_ladder()
+        self._reshape()
+        if self.best is not start:
+            self._tune_rate()
         return self.best
 
     def first_feasible(self) -> bool:
@@ -92,9 +92,8 @@ class Search:
             return
         if self.best is not None:
             self._try_shares(formulation, self.best.rate)
-        for rate in (
-            [asked] if asked else [0.05 * formulation.channels.step, 1e-4 * formulation.channels.step]
-        ):
+        speeds = (0.05, 1e-4) if self.modeller.confined else (1e-4,)
+        for rate in [asked] if asked else [speed * formulation.channels.step for speed in speeds]:
             if self.best is None:
                 self._try_shares(formulation, rate)
 
@@ -105,7 +104,7 @@ class Search:
     def _tune_rate(self) -> None:
         if self.best is None or self.modeller.settings.rate is not None:
             return
-        for factor in (4.0, 2.0, 2**0.5, 2**0.25):
+        for factor in (4.0, 2.0, 2**0.5, 2**0.25)[: self._budget // 2]:
             for change in (factor, 1 / factor):
                 start = self.best
                 while self._offer(self._at_rate(self.best, self.best.rate * change), 0.0) and factor == 4:
@@ -117,16 +116,10 @@ class Search:
     def _at_rate(self, proposal: Proposal, rate: float) -> Proposal | None:
         formulation = proposal.formulation
         # Faster than a few samples, a design only amplifies noise and fails on the least delay.
-        return (
-            formulation.propose(rate, proposal.share)
-            if 1e-5 * formulation.channels.step < rate < 0.3
-            else None
-        )
+        return formulation.propose(rate, proposal.share) if 1e-5 * formulation.channels.step < rate < 0.3 else None
 
     def _offer(self, proposal: Proposal | None, least_gain: float) -> bool:
-        if proposal is None or (
-            self.modeller.confined and self._log_radius(proposal) < np.log(SMALLEST_RADIUS)
-        ):
+        if proposal is None or (self.modeller.confined and self._log_radius(proposal) < np.log(SMALLEST_RADIUS)):
             return False
         if self.best is not None and self._score(proposal) <= self._score(self.best) + least_gain:
             return False
@@ -138,5 +131,4 @@ class Search:
         return float(proposal.log_size - np.log(largest.states).sum()) / largest.n
 
     def _score(self, proposal: Proposal) -> float:
-        weight = _SPEED_WEIGHT if self.modeller.confined else _SPEED_WEIGHT_UNCONFINED
-        return self._log_radius(proposal) + weight * float(np.log(proposal.rate))
+        return self._log_radius(proposal) + _SPEED_WEIGHT * float(np.log(proposal.rate))

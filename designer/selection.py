@@ -36,9 +36,7 @@ def choose_dictionary(
             for part, lifted in zip(parts, z, strict=True)
         )
         scales = np.linalg.norm(fit, axis=0) + 1e-150
-        theta = np.linalg.lstsq(
-            fit.T @ fit / np.outer(scales, scales), (fit / scales).T @ steps[0], rcond=1e-13
-        )[0]
+        theta = np.linalg.lstsq(fit.T @ fit / np.outer(scales, scales), (fit / scales).T @ steps[0], rcond=1e-13)[0]
         return np.asarray(((steps[1] - test / scales @ theta) ** 2).sum(axis=0))
 
     def cost(terms: list[int]) -> float:
@@ -68,10 +66,6 @@ def _library(states: tuple[Signal, ...]) -> list[str]:
     waves = [(name, f"{wave}({quote_name(name)})") for name in angles for wave in ("sin", "cos")]
     terms = [text for _, text in waves] + [f"{text}^{power}" for text in shifted.values() for power in (2, 3)]
     terms += monomials(states, 2) + [f"sin(2*{quote_name(name)})" for name in angles]
-    terms += [
-        f"{shifted[other]}*{text}"
-        for (name, text), other in itertools.product(waves, shifted)
-        if other != name
-    ]
+    terms += [f"{shifted[other]}*{text}" for (name, text), other in itertools.product(waves, shifted) if other != name]
     terms += monomials(states, 3) if len(states) <= 6 else []
     return list(dict.fromkeys(terms))[: min(150, MAX_SIZE - len(states))]

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from safedmd.designer.residuals import SmoothFit, polynomial_terms
+from safedmd.designer.features import polynomial_terms
+from safedmd.designer.residuals import SmoothFit
 from safedmd.designer.samples import Box, Samples
 from safedmd.designer.surrogate import regressors
 from safedmd.protocol.arrays import Array
@@ -27,22 +28,18 @@ def settle_setpoint(plant: Plant) -> tuple[Plant, tuple[str, ...]]:
     def drift(move: Array) -> Array:
         point = centre + move * widths
         change = plant.right_side(point[..., :n], point[..., n:])
-        return (change - point[..., :n] if plant.discrete else change * plant.dt) / widths[:n]
+        return np.asarray((change - point[..., :n] if plant.discrete else change * plant.dt) / widths[:n])
 
     if not np.isfinite(drift(0 * centre)).all():
         raise InputError(f"{plant.where}: the equations are undefined at the setpoint; mend them, or move it")
     steps = np.abs(np.nan_to_num(drift(np.random.default_rng(0).uniform(-1e-2, 1e-2, (50, len(centre))))))
-    tolerance = (
-        1e-11 * np.median(steps, axis=0) + 1e-15 * plant.discrete * (1 + np.abs(centre / widths)[:n]) + 1e-300
-    )
+    tolerance = 1e-11 * np.median(steps, axis=0) + 1e-15 * plant.discrete * (1 + np.abs(centre / widths)[:n]) + 1e-300
 
     def equilibrium(first_free: int) -> Array | None:
         def residual(part: Array) -> Array:
-            return np.nan_to_num(drift(np.pad(part, (first_free, 0))) / tolerance * 1e-11, nan=1e9)
+            return np.asarray(np.nan_to_num(drift(np.pad(part, (first_free, 0))) / tolerance * 1e-11, nan=1e9))
 
-        found = least_squares(
-            residual, centre[first_free:] * 0, method="dogbox", xtol=1e-15, ftol=1e-15, gtol=1e-15
-        )
+        found = least_squares(residual, centre[first_free:] * 0, method="dogbox", xtol=1e-15, ftol=1e-15, gtol=1e-15)
         return np.pad(found.x, (first_free, 0)) if np.abs(found.fun).max() <= 1e-11 else None
 
     if (np.abs(drift(0 * centre)) <= tolerance).all():
@@ -58,9 +55,7 @@ def settle_setpoint(plant: Plant) -> tuple[Plant, tuple[str, ...]]:
     raise _no_equilibrium(plant.inputs, None if holding is None else (centre + holding * widths)[n:])
 
 
-def offset_in_logs(
-    dictionary: Dictionary, inputs: Sequence[Signal], samples: Samples, box: Box
-) -> tuple[str, ...]:
+def offset_in_logs(dictionary: Dictionary, inputs: Sequence[Signal], samples: Samples, box: Box) -> tuple[str, ...]:
     """Refuse logs that clearly drift at the setpoint; a slight drift is returned as missing evidence."""
     near = samples.near(box.scaled(0.5), max(2000, len(samples) // 4)).thinned(20_000)
     w, n = box.relative(near.states, near.inputs), box.n
@@ -96,11 +91,7 @@ def _no_equilibrium(inputs: Sequence[Signal], holding: Array | None) -> Certific
         )
     values = ", ".join(f"{signal.name} = {value:.7g}" for signal, value in zip(inputs, holding, strict=True))
     inside = (lows(inputs) < holding).all() and (holding < highs(inputs)).all()
-    mend = (
-        "add that under [setpoint]"
-        if inside
-        else "that is outside the input range; widen it or move the setpoint"
-    )
+    mend = "add that under [setpoint]" if inside else "that is outside the input range; widen it or move the setpoint"
     return CertificationError(
         f"the setpoint is no equilibrium under the steady input given; {values} would hold it; {mend}",
         {"cause": "setpoint", "steady_input": holding.tolist()},

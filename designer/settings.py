@@ -43,9 +43,7 @@ class Settings:
         for key in specific:
             if key in table and key not in _KEYS_BY_METHOD[method] and table.values[key] != 0:
                 owner = next(name for name, keys in _KEYS_BY_METHOD.items() if key in keys)
-                raise table.error(
-                    key, f'method "{method}" has no use for it; remove it, or set method = "{owner}"'
-                )
+                raise table.error(key, f'method "{method}" has no use for it; remove it, or set method = "{owner}"')
         bound = table.table("error_bound").allow("cx", "cu")
         region = table.table("region").allow("shape", "size", "Q", "s")
         given = "error_bound" in table
@@ -71,9 +69,7 @@ def _region(table: Table, dictionary: Dictionary | None) -> OuterRegion | None:
     if not any(key in table for key in ("size", "Q", "s")):
         return None
     if dictionary is None:
-        raise table.error(
-            "", "a size means nothing before the observables are known; list them in [dictionary]"
-        )
+        raise table.error("", "a size means nothing before the observables are known; list them in [dictionary]")
     if "shape" in table and ("Q" in table or "s" in table):
         raise table.error("shape", "Q and s give the shape already; remove it")
     size = dictionary.size
@@ -102,9 +98,7 @@ class Sampling:
             basis = table.array("basis", (m, m)) if "basis" in table else _default_basis(problem)
             lengths = np.abs(basis).max(axis=0)
             if not lengths.all() or np.linalg.matrix_rank(basis / lengths) < m:
-                raise table.error(
-                    "basis", "these inputs are rank-deficient; give independent ones, one to a row"
-                )
+                raise table.error("basis", "these inputs are rank-deficient; give independent ones, one to a row")
         elif "basis" in table:
             raise table.error("basis", 'layout "random" has no use for it; remove one of the two')
         count = table.integer("samples", 6000, at_least=1, at_most=MAX_SAMPLES // (m + 1))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from safedmd.designer.features import polynomial_terms
 from safedmd.designer.logs import Logs, read_logs
 from safedmd.designer.problem import Problem, Transitions
-from safedmd.designer.residuals import SmoothFit, polynomial_terms, sensor_variance
+from safedmd.designer.residuals import SmoothFit, sensor_variance
 from safedmd.designer.samples import Box, Samples, Split
 from safedmd.designer.sampling import sample_plant
 from safedmd.designer.setpoint import settle_setpoint
@@ -51,16 +52,12 @@ class Source:
         if plant is not None and arrays is None and "files" not in file.root.table("data"):
             progress("Sampling the plant", None)
             sampling, signals = Sampling.read(file, problem._settings.method), file.states + file.inputs
-            return cls(
-                file, sample_plant(plant, sampling, lows(signals), highs(signals)), plant, sampling, notes
-            )
+            return cls(file, sample_plant(plant, sampling, lows(signals), highs(signals)), plant, sampling, notes)
         if isinstance(arrays, Logs):
             recording = arrays.recording(file)
         else:
             recording = read_logs(file, lambda done: progress("Reading the logs", done))
-        samples = Samples.from_trajectories(
-            [(episode.states, episode.inputs) for episode in recording.episodes]
-        )
+        samples = Samples.from_trajectories([(episode.states, episode.inputs) for episode in recording.episodes])
         return cls(file, samples, plant, None, notes + recording.notes, dict(recording.counts))
 
     @cached_property
@@ -88,9 +85,7 @@ class Source:
         leftover = SmoothFit.of(
             polynomial_terms(w, len(w)), samples.successors - samples.states, samples.blocks
         ).leftover
-        return (
-            _NOISY_WINDOW if (sensor_variance(samples, leftover) > 0.15 * leftover.var(axis=0)).any() else 1
-        )
+        return _NOISY_WINDOW if (sensor_variance(samples, leftover) > 0.15 * leftover.var(axis=0)).any() else 1
 
     @property
     def for_fitting(self) -> Samples:
@@ -106,6 +101,14 @@ class Source:
             return self.samples  # noise would swamp the small steps of a small box
         sampling = replace(self.sampling, count=min(self.sampling.count, 10 * unknowns + 500), basis=None)
         return sample_plant(self.plant, sampling, box.centre - box.half_widths, box.centre + box.half_widths)
+
+    def has_data_in(self, box: Box) -> bool:
+        """A box must not escape the evidence by shrinking to where there is none."""
+        if self.plant is not None:
+            return True
+        states = self.split.bound.states
+        inside = (np.abs(states - box.centre[: box.n]) <= box.states).all(axis=1)
+        return bool(inside.sum() >= min(4 * FEWEST_LOGGED, len(states) / 4))
 
     def ranges(self) -> Box:
         """The ranges as a box. Refuses a setpoint on the edge of one, which leaves no room for a region."""

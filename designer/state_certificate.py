@@ -48,9 +48,7 @@ class StateCertificate:
             self.feedforward[:, model.drivers == driver] @ model.W[model.drivers == driver]
             for driver in (UNDRIVEN, *range(len(model.box.inputs)))
         ]
-        return blocks[0], np.hstack(
-            [block / width for block, width in zip(blocks[1:], model.box.inputs, strict=True)]
-        )
+        return blocks[0], np.hstack([block / width for block, width in zip(blocks[1:], model.box.inputs, strict=True)])
 
     def verify(self, controller: ControllerFile) -> float:
         """The margin of the primal inequality. Raises unless it is positive and the region keeps all ranges."""
@@ -71,16 +69,12 @@ class StateCertificate:
         term_K, term_K_w = self.term_gains()
         same = np.allclose(K[:, size:], term_K[:, box.n :], rtol=1e-12, atol=0)
         same &= not K_w.any() if controller.delay else np.allclose(K_w, term_K_w, rtol=1e-12, atol=0)
-        require(
-            same and not (controller.delay and self.feedforward.any()), "the gains are not the certified ones"
-        )
+        require(same and not (controller.delay and self.feedforward.any()), "the gains are not the certified ones")
         envelope = enclose(model.dictionary, model.W, box.states)
         require(envelope.finite, "an observable has no bounded slope on the box")
         undriven = model.drivers == UNDRIVEN
         linear = K[:, :size] * widths
-        linear[:, : box.n] += (
-            self.feedforward[:, undriven] @ self.slopes[undriven] - term_K[:, : box.n] * box.states
-        )
+        linear[:, : box.n] += self.feedforward[:, undriven] @ self.slopes[undriven] - term_K[:, : box.n] * box.states
         margin = channel_margin(
             state_channels(model, envelope, self.slopes, self.bound, controller.delay),
             P_inverse,
@@ -94,12 +88,8 @@ class StateCertificate:
 
         # |u| ≤ a + b·max|u| in box units, so a + b < 1 keeps every input inside.
         remainder = enclose(controller.dictionary, K, widths).reach(self.input_slopes)
-        recycled = (
-            enclose(controller.dictionary, K_w.reshape(m * m, -1), widths).reach().reshape(m, m) @ box.inputs
-        )
-        require(
-            (extents(self.input_slopes, P) + remainder + recycled < 1).all(), "an input may leave its range"
-        )
+        recycled = enclose(controller.dictionary, K_w.reshape(m * m, -1), widths).reach().reshape(m, m) @ box.inputs
+        require((extents(self.input_slopes, P) + remainder + recycled < 1).all(), "an input may leave its range")
         return margin
 
     def to_json(self) -> dict[str, Any]:
@@ -129,9 +119,7 @@ class StateCertificate:
         drivers = table.array("term_drivers", (None,))
         if not np.isin(drivers, np.arange(UNDRIVEN, m)).all():
             raise table.error("term_drivers", "expected -1 or the index of an input")
-        pending = [
-            state.source.of for state in controller.states[n:] if isinstance(state.source, PreviousInput)
-        ]
+        pending = [state.source.of for state in controller.states[n:] if isinstance(state.source, PreviousInput)]
         require(
             pending in ([], [signal.name for signal in controller.inputs]),
             "its pending inputs are out of order",

@@ -36,9 +36,7 @@ class StateFormulation(Formulation):
         K, K_w = draft.term_gains()
         remainder = enclose(model.dictionary, K, box.states)
         closest = remainder.closest_slopes()
-        recycled = (
-            enclose(model.dictionary, K_w.reshape(m * m, -1), box.states).reach().reshape(m, m) @ box.inputs
-        )
+        recycled = enclose(model.dictionary, K_w.reshape(m * m, -1), box.states).reach().reshape(m, m) @ box.inputs
         self._input_shift = np.pad(closest - cancelling @ slopes, ((0, 0), (0, m * settings.delay)))
         self._input_cost = (remainder.reach(closest) + recycled) * (1 + 1e-6)
         worthwhile = np.isfinite(self._input_cost).all() and self._input_cost.max() > 1e-3
@@ -52,9 +50,7 @@ class StateFormulation(Formulation):
     def measure(self, P: Array) -> tuple[float, Array]:
         n = self.box.n
         at_rest = balanced_inverse(P)[:n, :n]  # with a delay, the loop starts with the steady input pending
-        return float(np.log(self.box.states).sum() - np.linalg.slogdet(at_rest)[1] / 2), np.sqrt(
-            np.diag(P)[:n]
-        )
+        return float(np.log(self.box.states).sum() - np.linalg.slogdet(at_rest)[1] / 2), np.sqrt(np.diag(P)[:n])
 
     def export(self, proposal: Proposal) -> Certified:
         gains, box, n, size = proposal.gains, self.box, self.box.n, len(self.channels.A)
@@ -69,20 +65,14 @@ class StateFormulation(Formulation):
         K[:, :n] -= certificate.feedforward @ certificate.slopes / box.states
         if self._delay:
             states = (*dictionary.states, *map(_pending, self._problem.inputs))
-            dictionary = Dictionary.parse(
-                states, dictionary.observables, self._problem.root.where("dictionary")
-            )
+            dictionary = Dictionary.parse(states, dictionary.observables, self._problem.root.where("dictionary"))
             K, K_w = np.zeros((len(K), dictionary.size)), np.zeros((len(K), len(K) * dictionary.size))
         K[:, :size] += gains.K / widths
-        lyapunov = Lyapunov(
-            balanced_inverse(gains.P) / np.outer(widths, widths), float(np.exp(-proposal.rate))
-        )
+        lyapunov = Lyapunov(balanced_inverse(gains.P) / np.outer(widths, widths), float(np.exp(-proposal.rate)))
         scale = box.inputs[:, None]
         controller = draft_controller(self._problem, "state", dictionary, K * scale, K_w * scale, lyapunov)
         return Certified(controller, certificate)
 
 
 def _pending(signal: Signal) -> Signal:
-    return replace(
-        signal, name=f"{signal.name[: MAX_NAME_LENGTH - 10]} (pending)", source=PreviousInput(signal.name)
-    )
+    return replace(signal, name=f"{signal.name[: MAX_NAME_LENGTH - 10]} (pending)", source=PreviousInput(signal.name))

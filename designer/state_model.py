@@ -51,9 +51,7 @@ class StateModel:
             drivers += [driver] * int(keep.sum())
             if driver == UNDRIVEN:  # what is dropped is all but linear
                 A = A + (part - directions[-1] @ weights[-1]) @ slopes
-        return cls(
-            dictionary, box, A, B, np.hstack(directions), np.vstack(weights), np.array(drivers, dtype=int)
-        )
+        return cls(dictionary, box, A, B, np.hstack(directions), np.vstack(weights), np.array(drivers, dtype=int))
 
     def terms(self, w: Array) -> Array:
         z = self.dictionary.lift(self.box.physical(w)[0])
@@ -85,9 +83,7 @@ class RowBound:
         return replace(self, gains=self.gains * factor)
 
 
-def state_channels(
-    model: StateModel, envelope: Envelope, slopes: Array, bound: RowBound, delay: int
-) -> Channels:
+def state_channels(model: StateModel, envelope: Envelope, slopes: Array, bound: RowBound, delay: int) -> Channels:
     """One channel for each of the model's terms, then one for each row's residual.
 
     `envelope` encloses the terms' combinations, and `slopes` is the part of each that counts as linear.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from safedmd.designer.linear_algebra import least_squares, triangular_factor
 from safedmd.designer.samples import Box, Samples
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.dictionary import Dictionary
@@ -53,7 +54,7 @@ def lift_over(dictionary: Dictionary, box: Box) -> tuple[Array, Array, Array]:
     """(w, z, J): states spread over the box in its units, their liftings, and the best fit z ≈ J w."""
     w = np.random.default_rng(0).uniform(-1, 1, (100 * box.n + 400, box.n))
     z = np.nan_to_num(dictionary.lift(box.centre[: box.n] + w * box.states), posinf=0, neginf=0)
-    return w, z, np.linalg.lstsq(w, z)[0].T
+    return w, z, least_squares(w, z).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Regression:
                 _require_finite(dictionary, values, chunk)
             block = np.hstack([regressors(z, chunk.inputs - setpoints(inputs)), successors - z[:, :rows]])
             block = chunk.averaged(block, window)
-            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+            triangle = triangular_factor(np.vstack([triangle, block]))
             done, count = done + len(chunk), count + len(block) // window
             progress(done / len(samples))
         scales = np.linalg.norm(triangle[:, :width], axis=0)
@@ -159,7 +160,7 @@ class Regression:
         allowed = np.maximum(_SIGNIFICANT * variance, _NEGLIGIBLE**2 * (steps**2).sum(axis=0)) + 1e-300
         factor = np.hstack([self.triangle[:, kept], steps])
         while len(kept) > len(linear):
-            factor = np.linalg.qr(factor, mode="r")
+            factor = triangular_factor(factor)
             tail = slice(len(linear), len(kept))
             inverse = solve_triangular(factor[tail, tail], np.eye(len(kept) - len(linear)))
             rises = (inverse @ factor[tail, len(kept) :]) ** 2 / (inverse**2).sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""How much delay, and how many lost commands, a loop survives. Found by simulation: none of it is certified."""
+"""How much delay, and how many lost commands, a loop survives. Found by simulation, and not certified."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,12 @@ import numpy as np
 
 from safedmd.designer.closed_loop import Dynamics, plant_size, simulate
 from safedmd.designer.region import Region
-from safedmd.protocol.arrays import Mask
+from safedmd.protocol.arrays import Array, Indices, Mask
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.sim.plant import Plant
 
-_TRIED = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50])
+_DELAYS = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50])
+_HOLDS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50])
 _STARTS, _STEPS = 10, 800
 _STRAY = 4.0  # in V: twice the region's radius
 
@@ -19,7 +20,7 @@ _STRAY = 4.0  # in V: twice the region's radius
 class Tolerance:
     """In samples, beyond any delay that the design counts on. The next larger value that was tried failed."""
 
-    delay: int
+    delay: float
     held: int
 
 
@@ -28,10 +29,9 @@ def find_tolerance(controller: ControllerFile, dynamics: Dynamics) -> Tolerance:
     region, n = Region(controller), plant_size(controller)
     starts = region.edge(_STARTS, np.random.default_rng(0))[:, :n]
     starts[-2:] = region.centre[:n] + 0.01 * (starts[-2:] - region.centre[:n])
-    delays, holds = (
-        np.repeat(np.concatenate(pair), _STARTS) for pair in [(_TRIED, 0 * _TRIED), (0 * _TRIED, _TRIED)]
-    )
-    everywhere = np.tile(starts, (2 * len(_TRIED), 1))
+    delays = np.repeat(np.append(_DELAYS, 0 * _HOLDS), _STARTS)
+    holds = np.repeat(np.append(np.zeros(len(_DELAYS), dtype=int), _HOLDS), _STARTS)
+    everywhere = np.tile(starts, (len(_DELAYS) + len(_HOLDS), 1))
     run = simulate(
         controller,
         dynamics,
@@ -46,9 +46,9 @@ def find_tolerance(controller: ControllerFile, dynamics: Dynamics) -> Tolerance:
     # An oscillation that keeps its size has not settled, so the peak has to fall by more than a little.
     slowest = max(controller.lyapunov.decay if controller.lyapunov else 1, 0.999) ** (_STEPS / 40)
     settles = (peaks.max(axis=0) <= _STRAY) & ((peaks[3] < slowest * peaks[2]) | (peaks[3] < 1e-12))
-    by_delay, by_holds = settles.reshape(2, len(_TRIED), _STARTS).all(axis=2)
-    return Tolerance(_last_good(by_delay), _last_good(by_holds))
+    by_delay, by_holds = np.split(settles.reshape(-1, _STARTS).all(axis=1), [len(_DELAYS)])
+    return Tolerance(_last_good(_DELAYS, by_delay), int(_last_good(_HOLDS, by_holds)))
 
 
-def _last_good(passed: Mask) -> int:
-    return int(_TRIED[np.logical_and.accumulate(passed)].max(initial=0))
+def _last_good(tried: Array | Indices, passed: Mask) -> float:
+    return float(tried[np.logical_and.accumulate(passed)].max(initial=0))

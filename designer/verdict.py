@@ -15,9 +15,7 @@ class CounterExample:
     failure: str
 
     def as_error(self, controller: ControllerFile, mend: str) -> CertificationError:
-        place = ", ".join(
-            f"{s.name} = {value:.6g}" for s, value in zip(controller.states, self.state, strict=True)
-        )
+        place = ", ".join(f"{s.name} = {value:.6g}" for s, value in zip(controller.states, self.state, strict=True))
         facts = {"state": self.state.tolist(), "level": self.level, "failure": self.failure}
         return CertificationError(
             f"refuted by a counter-example: at {place} (V = {self.level:.3g}), {self.failure}. {mend}",

@@ -3,11 +3,12 @@
 Each further section is read, and checked for typos, by the package that owns it.
 """
 
+import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
-from safedmd.protocol.errors import InputError
+from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files import PathLike, read_text
 from safedmd.protocol.signals import Derivative, Signal, check_name, check_signals
 from safedmd.protocol.tables import Table
@@ -25,6 +26,16 @@ SECTIONS = (
     "design",
     "simulation",
 )
+
+
+def _mend(text: str, complaint: str) -> str:
+    """The line at fault, escaped so that invisible characters show, and what to do about it."""
+    place = re.search(r"at line (\d+)", complaint)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if not line.isascii():
+        return f": {line[:80]!a}; put a name that is not plain ASCII in quotes, and save the file as UTF-8"
+    mend = "write paths with / in place of \\" if "\\" in line else "mend it"
+    return f"{line and ': ' + excerpt(line)}; {mend}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +56,9 @@ class ProblemFile:
         try:
             values = tomllib.loads(text)
         except RecursionError:
-            raise InputError(
-                f"{path}: nested far deeper than any problem file; is it the right file?"
-            ) from None
+            raise InputError(f"{path}: nested far deeper than any problem file; is it the right file?") from None
         except ValueError as error:
-            mend = "write paths with / in place of \\" if "\\" in str(error) else "mend that line"
-            raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
+            raise InputError(f"{path}: not valid TOML: {error}{_mend(text, str(error))}") from None
         values.setdefault("name", "".join(filter(str.isalnum, Path(path).stem))[:60] or "problem")
         return cls.from_table(Table(values, str(path)), Path(path).parent)
 

@@ -11,10 +11,11 @@ from safedmd.protocol.errors import InputError
 from safedmd.protocol.expressions import Expression, evaluate
 from safedmd.protocol.parser import parse_expression
 from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.signals import Signal, check_name, highs, lows, names
+from safedmd.protocol.signals import Signal, check_name, highs, lows, names, setpoints
 
 MAX_SUBSTEPS = 1024
 _TOLERANCE = 1e-9  # of a state's range, over one sample
+_TOLERANCE_OF_STEP = 1e-7  # and of how far it moves in that sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +62,23 @@ class Plant:
         if self.discrete:
             return 1
         signals, n = self.states + self.inputs, len(self.states)
-        points = np.random.default_rng(0).uniform(lows(signals), highs(signals), (128, len(signals)))
-        points = points[np.isfinite(self.right_side(points[:, :n], points[:, n:])).all(axis=1)]
-        if not len(points):
+        centre, widths = setpoints(signals), highs(self.states) - lows(self.states)
+        # Some lie close to the setpoint, where steep friction hides from points spread over the ranges.
+        scales = np.append(np.ones(128), np.geomspace(1e-4, 0.1, 12))[:, None]
+        offsets = np.random.default_rng(0).uniform(lows(signals), highs(signals), (len(scales), len(signals))) - centre
+        points = centre + scales * offsets
+        defined = np.isfinite(self.right_side(points[:, :n], points[:, n:])).all(axis=1)
+        if not defined.any():
             raise InputError(f"{self.where}: the equations are undefined all over the ranges; check them")
-        widths = highs(self.states) - lows(self.states)
-        count, coarse = 1, self._integrate(points[:, :n], points[:, n:], self.dt, 1)
+        states, inputs, scales = points[defined, :n], points[defined, n:], scales[defined]
+        count, coarse = 1, self._integrate(states, inputs, self.dt, 1)
         while count <= MAX_SUBSTEPS:
-            fine = self._integrate(points[:, :n], points[:, n:], self.dt, 2 * count)
+            fine = self._integrate(states, inputs, self.dt, 2 * count)
             with np.errstate(all="ignore"):
-                errors = np.sort((np.abs(fine - coarse) / widths).max(axis=1))
+                allowed = _TOLERANCE * widths * np.sqrt(scales) + _TOLERANCE_OF_STEP * np.abs(fine - states)
+                accurate = (np.abs(fine - coarse) <= allowed).all(axis=1)
             # A few paths cross a kink or leave the equations' domain; they converge slowly or never.
-            typical = errors[int(0.9 * len(errors))]
-            if errors[-1] <= _TOLERANCE or (count >= 16 and typical <= _TOLERANCE):
+            if accurate.all() or (count >= 16 and accurate.mean() >= 0.8):
                 return count
             count, coarse = 2 * count, fine
         raise InputError(

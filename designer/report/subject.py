@@ -10,7 +10,7 @@ import numpy as np
 from safedmd.designer.certificate import Certificate, Certified
 from safedmd.designer.closed_loop import Dynamics, at_rest, plant_size
 from safedmd.designer.evidence import provenance
-from safedmd.designer.pipeline import _require_same_loop
+from safedmd.designer.recheck import require_same_loop
 from safedmd.designer.problem import Problem, as_problem
 from safedmd.designer.region import Region
 from safedmd.designer.results import Design
@@ -51,7 +51,7 @@ class Subject:
         if problem is None:
             return cls(file, other, *_recorded(file))
         problem = as_problem(problem)
-        _require_same_loop(file, problem, name_of(controller, "controller"))
+        require_same_loop(file, problem, name_of(controller, "controller"))
         source = Source.open(problem, settle=False)
         return cls(file, other, source.plant, source.samples, _is_foreign(file, source))
 
@@ -108,6 +108,13 @@ class Subject:
         pending = len(self.controller.states) - len(self.states)
         return self.region.towards_edge(np.pad(rays, ((0, 0), (0, pending))))[:, : len(self.states)]
 
+    def ring(self, plane: tuple[int, ...], count: int) -> Array:
+        """States on that edge in the plane of two states, evenly spaced along it."""
+        angles = np.linspace(0, 2 * np.pi, 1440)
+        dense = self.edge(np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(len(self.states))[list(plane)])
+        lengths = np.cumsum(np.linalg.norm(np.diff(dense, axis=0) / self.reach, axis=1))
+        return dense[np.searchsorted(lengths, (np.arange(count) + 0.3) / count * lengths[-1])]
+
 
 def as_controller(controller: AnyController) -> ControllerFile:
     if isinstance(controller, Design):
@@ -142,7 +149,9 @@ def _recorded(controller: ControllerFile) -> tuple[Plant | None, Samples | None]
         source = Source.open(Problem(**sections), settle=False)
     except (InputError, CertificationError):  # from a later release, with keys that this one does not know
         return None, None
-    return source.plant, source.samples if source.samples.digest() == controller.provenance.get("data_hash") else None
+    # Without a [data] section, the samples may have been arrays, which only the hash can tell.
+    same = "data" in sections or source.samples.digest() == controller.provenance.get("data_hash")
+    return source.plant, source.samples if same else None
 
 
 def _is_foreign(controller: ControllerFile, source: Source) -> bool:

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := cli designer examples protocol runtime sim
+# The editable install links each file, so it is redone when a folder gains or loses one.
+FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint bench clean
+
+demo: .venv/demo.stamp
+	$(BIN)/safedmd demo
+
+test: .venv/test.stamp
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: .venv/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy $(addprefix -p safedmd.,$(PACKAGES))
+
+bench: .venv/bench.stamp
+	$(BIN)/pytest benchmarks
+
+clean:
+	rm -rf .venv build dist safedmd.egg-info safedmd-demo
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "safedmd needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/demo.stamp: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/%.stamp: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@

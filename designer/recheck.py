@@ -1,0 +1,93 @@
+"""Checking a controller that exists, against any problem's plant or logs."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from safedmd.designer.certificate import Certified
+from safedmd.designer.closed_loop import plant_size
+from safedmd.designer.diagnosis import diagnose_logs
+from safedmd.designer.evidence import describe_verdict
+from safedmd.designer.grading import ONLY_THE_FIT, refute
+from safedmd.designer.problem import Problem, as_problem
+from safedmd.designer.region import Region
+from safedmd.designer.results import Check, Design
+from safedmd.designer.setpoint import offset_in_logs
+from safedmd.designer.source import Source
+from safedmd.designer.verdict import CounterExample
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.errors import CertificationError, InputError
+from safedmd.protocol.files import PathLike
+from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.signals import highs, lows, names
+
+_FRESH_SEED = 1000  # none that `design` uses
+
+
+def check(controller: Design | ControllerFile | PathLike, problem: Problem | PathLike) -> Check:
+    """Check a controller's certificate again, and try to refute it on this problem's plant or logs.
+
+    Raises `CertificationError` if the certificate does not hold, or a counter-example is found.
+    """
+    file = controller.controller if isinstance(controller, Design) else controller
+    where = "controller" if isinstance(file, ControllerFile) else str(file)
+    file = file if isinstance(file, ControllerFile) else ControllerFile.load(file)
+    certified, problem = Certified.read(file, where), as_problem(problem)
+    require_same_loop(file, problem, where)
+    with threadpool_limits(1):
+        margin = certified.verify()
+        source = Source.open(problem, settle=False)
+        held_out = None if source.sampling else source.samples
+        missing = () if source.plant else _doubts_about_logs(file, source)
+        if source.plant is None and source.samples.digest() == file.provenance.get("data_hash"):
+            held_out = source.split.check
+            missing += (ONLY_THE_FIT,) if ONLY_THE_FIT in file.evidence.get("missing", ()) else ()
+        verdict = refute(certified, source, held_out, problem._settings.delta, _FRESH_SEED).lacking(*missing)
+    example = verdict.counter_example or _outside_ranges(file, source.problem)
+    if example is not None:
+        raise example.as_error(file, "Do not run it on this plant; design a controller for this problem.")
+    return Check(file.name, verdict.grade, describe_verdict(verdict) | {"margin": margin})
+
+
+def require_same_loop(controller: ControllerFile, problem: Problem, where: str) -> None:
+    file = problem._file
+    states = controller.states[: plant_size(controller)]
+    for what, ours, theirs in (
+        ("states", names(states), names(file.states)),
+        ("inputs", names(controller.inputs), names(file.inputs)),
+        ("derivatives", [state.source for state in states], [state.source for state in file.states]),
+        ("dt", controller.dt, file.dt),
+    ):
+        if ours != theirs:
+            raise InputError(f"{file.root.where(what)}: {theirs} here, but {ours} in {where}; make them the same")
+    for held, asked in zip(states, file.states, strict=True):
+        if abs(held.setpoint - asked.setpoint) > 1e-3 * (asked.high - asked.low):
+            raise InputError(
+                f"{file.root.where('setpoint')}: {asked.name} = {asked.setpoint:g} here, but {held.setpoint:g} in "
+                f"{where}; make them the same"
+            )
+
+
+def _doubts_about_logs(controller: ControllerFile, source: Source) -> tuple[str, ...]:
+    """Logs that could not carry a design, such as those of a closed loop, can still refute one."""
+    try:
+        missing = diagnose_logs(source.problem, source.samples)
+    except CertificationError as fault:
+        return (f"These logs cannot validate a controller: {fault}.",)
+    dictionary = Dictionary.parse(source.problem.states, controller.dictionary.observables, "controller")
+    return missing + offset_in_logs(dictionary, source.problem.inputs, source.samples, source.largest_box())
+
+
+def _outside_ranges(controller: ControllerFile, problem: ProblemFile) -> CounterExample | None:
+    """This problem's ranges may be narrower than those that the controller was designed for."""
+    if not problem.enforce_ranges:
+        return None
+    region, rng, signals = Region(controller), np.random.default_rng(_FRESH_SEED), problem.states + problem.inputs
+    states = np.vstack([region.edge(20_000, rng), region.uniform(5_000, rng)])
+    values = np.hstack([states[:, : len(problem.states)], controller.law(states)])
+    excess = np.maximum(values - highs(signals), lows(signals) - values) / (highs(signals) - lows(signals))
+    row, column = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[row, column] <= 0:
+        return None
+    failure = f"{signals[column].name} = {values[row, column]:.6g} is outside this problem's range"
+    return CounterExample(states[row], float(controller.level(states[row])), failure)
