@@ -2,15 +2,12 @@
 
 from functools import partial
 
-import numpy as np
-
 from safedmd.designer.report.draw_fit import draw_prediction, draw_residuals
 from safedmd.designer.report.draw_region import draw_region, draw_response
 from safedmd.designer.report.fit import Prediction, Residuals
 from safedmd.designer.report.page import Plot, Section, Table
 from safedmd.designer.report.portrait import Portrait
 from safedmd.designer.report.run import Run
-from safedmd.designer.report.simulation import Goal
 from safedmd.designer.report.subject import Subject
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, names
@@ -22,7 +19,7 @@ def region_section(portrait: Portrait, run: Run | None) -> Section:
     subject, planes = portrait.subject, portrait.planes
     path = None if run is None else run.path(names(subject.states))
     panels = [partial(draw_region, portrait=portrait, plane=plane, run=path) for plane in planes]
-    title = "The state space" if subject.region is None else "Where the guarantee holds"
+    title = "The state space" if subject.region is None else "The certified region"
     caption = " ".join(_region_words(portrait))
     if len(panels) == 1:
         plots = [Plot("region", title, caption, panels, height=5.0, width=7.6)]
@@ -41,11 +38,11 @@ def fit_section(subject: Subject, residuals: Residuals | None) -> Section:
     if (prediction := Prediction.of(subject)) is not None:
         signals = [None, *names(subject.states)[: _MOST_STATES - 1]]
         panels = [partial(draw_prediction, subject=subject, prediction=prediction, signal=name) for name in signals]
-        error = 100 * np.median(prediction.errors(subject.reach)[0][-1])
+        error = 100 * prediction.final_error(subject.reach)
         caption = (
             f"The model is given a state and then only the inputs of {prediction.horizon} samples of "
             f"{'a held-out log' if subject.plant is None else 'a closed-loop path of the plant'}. By then its median "
-            f"error is {error:.2g}% of the region's extent. An unstable plant magnifies any error; the certificate "
+            f"error is {error:.3g}% of the region's extent. An unstable plant magnifies any error; the certificate "
             "needs only the first step."
         )
         parts.append(Plot("prediction", "Many steps ahead", caption, panels, _columns(len(panels)), 2.4))
@@ -97,7 +94,7 @@ def _response(portrait: Portrait) -> Plot:
 def _region_words(portrait: Portrait) -> list[str]:
     subject, n, words = portrait.subject, len(portrait.subject.states), []
     if subject.region is not None:
-        words.append("The certificate is about the blue region, V ≤ 1.")
+        words.append("From any start in the blue region, V ≤ 1, the certificate promises convergence.")
     if n > 2:
         words.append("Each panel is the slice in which the other states are at their setpoints.")
         words += ["The dashed line is the region's projection, which holds the paths."] * (subject.region is not None)
@@ -112,7 +109,7 @@ def _region_words(portrait: Portrait) -> list[str]:
         ]
     count, where = len(portrait.starts), "half-way out" if subject.region is None else "on the region's edge"
     words.append(
-        f"Green marks the starts from which, on {subject.simulated_on}, {Goal.of(subject).in_words(subject)}; "
+        f"Green marks the starts from which, on {subject.simulated_on}, {portrait.goal.in_words(subject)}; "
         f"{'none of this is' if subject.region is None else 'beyond the blue, that is not'} guaranteed."
     )
     words += ["Far from the data, the model may be wrong."] * (subject.plant is None)

@@ -12,6 +12,7 @@ from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.signals import Derivative
 
+_REFUTED = "Refuted"
 _TONES = {"validated": "good", "assumed": "doubt", "uncertified": "bad"}
 
 
@@ -21,21 +22,23 @@ def design_verdict(portrait: Portrait, residuals: Residuals | None) -> Verdict:
     doubts = list(subject.controller.evidence.get("missing", ()))
     if subject.foreign and grade != "uncertified":
         what = "These logs are not the ones" if subject.plant is None else "This plant is not the one"
-        doubts.append(f"{what} on which the grade was earned. Run `safedmd check` to grade the controller here.")
+        doubts.append(f"{what} on which the grade was earned. To grade the controller here, run safedmd check.")
     if residuals and residuals.systematic is None and grade == "validated" and not residuals.ratios.max() <= 1:
         doubts.append(f"The model's error reaches {residuals.ratios.max():.3g} times its bound on this plant.")
-    facts = _facts(subject.controller)
     if refutations := _broken_proof(subject) + _failed_starts(portrait):
         meaning = f"The file says “{grade}”, but this report found otherwise. Do not run it on this plant."
-        return Verdict("bad", "Refuted", meaning, refutations + doubts, facts)
+        return Verdict("bad", _REFUTED, meaning, refutations + doubts)
     meaning = GRADE_MEANINGS[grade]
     tone = "doubt" if doubts and grade == "validated" else _TONES[grade]
-    return Verdict(tone, grade.capitalize(), f"{meaning[0].upper()}{meaning[1:]}.", doubts, facts)
+    return Verdict(tone, grade.capitalize(), f"{meaning[0].upper()}{meaning[1:]}.", doubts, _facts(subject.controller))
 
 
-def verdict_table(controller: ControllerFile) -> Table:
-    """The summary's rows, without those that the verdict has said already."""
-    return Table([row for row in design_rows(controller) if row[0] not in ("Grade", "Missing", "Decay")])
+def verdict_table(controller: ControllerFile, verdict: Verdict) -> Table:
+    """The rest of the summary that `safedmd design` prints, with its notes gathered at the end."""
+    rows = design_rows(controller)
+    notes = " ".join(text for heading, text in rows if heading == "Note")
+    rows = [row for row in rows if row[0] not in ("Grade", "Missing", "Note")] + [("Notes", notes)] * bool(notes)
+    return Table(rows, title="What the file says" if verdict.word == _REFUTED else "")
 
 
 def _broken_proof(subject: Subject) -> list[str]:
@@ -69,27 +72,25 @@ def _facts(controller: ControllerFile) -> list[tuple[str, str, str]]:
     evidence = controller.evidence
     if controller.lyapunov is None or "extents" not in evidence:
         return []
-    shares = [
-        (max(abs(end - u.setpoint) / (abs(limit - u.setpoint) or 1e-300) for end, limit in ends), u, ends)
-        for u in controller.inputs
-        for ends in [list(zip(evidence["input_spans"][u.name], (u.low, u.high), strict=True))]
-    ]
-    _, busiest, ends = max(shares, key=lambda entry: entry[0])
+    spans = evidence["input_spans"]
+    busiest = max(
+        controller.inputs, key=lambda u: max(abs(2 * end - u.low - u.high) for end in spans[u.name]) / (u.high - u.low)
+    )
     box = np.prod([state.high - state.low for state in controller.states if state.name in evidence["extents"]])
     size = {1: "length", 2: "area"}.get(len(evidence["extents"]), "volume")
-    share = f"{100 * evidence['volume'] / box:.3g}% of the box of the ranges" if controller.enforce_ranges else "V ≤ 1"
+    share = f"{100 * evidence['volume'] / box:.3g}% of the ranges' box" if controller.enforce_ranges else "V ≤ 1"
     delay = evidence["simulated_tolerance"]["delay_samples"] + controller.delay
     return [
         (f"Certified {size}", f"{evidence['volume']:.3g}", share),
-        ("Time constant", f"{evidence['time_constant']:.3g} s", "guaranteed, of the decay of √V"),
+        ("Time constant", f"{evidence['time_constant']:.3g} s", "certified, for √V"),
         (
             "Largest input",
-            f"{max((end for end, _ in ends), key=abs):.3g}",
-            f"{busiest.name}, whose range is {busiest.low:g} to {busiest.high:g}",
+            f"{max(map(abs, spans[busiest.name])):.3g}",
+            f"{busiest.name}; range {busiest.low:g} to {busiest.high:g}",
         ),
         (
             "Delay tolerated",
             f"{1000 * delay * controller.dt:.4g} ms",
-            f"{delay} sample(s), by simulation; {controller.delay or 'none'} certified",
+            f"{delay:g} sample(s), by simulation; {controller.delay or 'none'} certified",
         ),
     ]

@@ -10,7 +10,7 @@ from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.signals import names
 
 _POINTS = 1500
-_LOWEST, _HIGHEST = 1e-4, 1e6
+_LOWEST, _HIGHEST = 1e-18, 1e9
 
 
 def draw_residuals(axis: Axes, residuals: Residuals) -> None:

@@ -14,7 +14,7 @@ from safedmd.protocol.signals import names
 
 _DATA_POINTS = 1200
 _FINE = 241
-_PATHS_OVER_TIME = 12
+_PATHS_OVER_TIME = 10
 
 
 def draw_region(axis: Axes, portrait: Portrait, plane: Plane, run: Array | None = None) -> None:
@@ -47,12 +47,12 @@ def draw_region(axis: Axes, portrait: Portrait, plane: Plane, run: Array | None 
     style.dress(axis, x.name, y.name)
 
 
-def fill_below_one(axis: Axes, x: Array, y: Array, levels: Array, face: str, edge: str) -> None:
+def fill_below_one(axis: Axes, x: Array, y: Array, levels: Array, face: str, edge: str, width: float = 1.5) -> None:
     """The set on which `levels` is at most 1. Its square root is nearly linear between grid points."""
     radii = np.sqrt(np.nan_to_num(levels, nan=4.0).clip(0, 1e6))
     axis.contourf(x, y, radii, [-1, 1], colors=[face], zorder=0.2)
     if radii.min() < 1 < radii.max():
-        axis.contour(x, y, radii, [1], colors=[edge], linewidths=1.5, zorder=2)
+        axis.contour(x, y, radii, [1], colors=[edge], linewidths=width, zorder=2)
 
 
 def draw_paths(axis: Axes, paths: Array, colour: str, line: str, label: str) -> None:

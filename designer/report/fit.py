@@ -5,14 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.designer.closed_loop import simulate
+from safedmd.designer.features import polynomial_terms
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.residuals import SmoothFit, polynomial_terms
+from safedmd.designer.residuals import SmoothFit
 from safedmd.designer.samples import Samples
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
 
 _FRESH, _MOST_LOGGED, _FEWEST_LOGGED = 1500, 20_000, 30
 _HORIZONS = (40, 18, 8, 3)
+_TELLING = 0.3  # of the region: past such an error, a longer prediction shows nothing more
 _STRETCHES, _FEWEST_STRETCHES, _CONSECUTIVE = 200, 10, 4
+
+_Stretches = tuple[Array, Array, int]  # states, inputs, and how many of the first follow one another
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,20 +81,25 @@ class Prediction:
     @classmethod
     def of(cls, subject: Subject) -> "Prediction | None":
         """None without a model, or without trajectories that start in the region."""
-        model = subject.model
-        found = model and (_logged_stretches(subject) if subject.plant is None else _simulated_stretches(subject))
-        if model is None or found is None:
+        if subject.model is None:
             return None
-        actual, inputs, consecutive = found
-        predicted = [actual[0]]
-        with np.errstate(all="ignore"):
-            for acting in inputs:
-                predicted.append(model.step(predicted[-1], acting))
-        return cls(actual, np.array(predicted), consecutive)
+        prediction, stretches = None, _logged_stretches if subject.plant is None else _simulated_stretches
+        for actual, inputs, consecutive in filter(None, (stretches(subject, horizon) for horizon in _HORIZONS)):
+            predicted = [actual[0]]
+            with np.errstate(all="ignore"):
+                for acting in inputs:
+                    predicted.append(subject.model.step(predicted[-1], acting))
+            prediction = cls(actual, np.array(predicted), consecutive)
+            if prediction.final_error(subject.reach) < _TELLING:
+                break
+        return prediction
 
     @property
     def horizon(self) -> int:
         return len(self.actual) - 1
+
+    def final_error(self, reach: Array) -> float:
+        return float(np.median(self.errors(reach)[0][-1]))
 
     def errors(self, reach: Array) -> tuple[Array, Array]:
         """(the model's, those of a guess that nothing moves), in the worst state, as shares of its reach."""
@@ -106,10 +115,10 @@ def _levels(subject: Subject, samples: Samples) -> Array:
     return controller.level(np.hstack([samples.states, samples.inputs])[:, : len(controller.states)])
 
 
-def _simulated_stretches(subject: Subject) -> tuple[Array, Array, int]:
+def _simulated_stretches(subject: Subject, horizon: int) -> _Stretches:
     assert subject.plant is not None
     assert subject.region is not None
-    controller, n, horizon = subject.controller, len(subject.states), _HORIZONS[0]
+    controller, n = subject.controller, len(subject.states)
     starts = subject.region.edge(_STRETCHES // _CONSECUTIVE, np.random.default_rng(2))[:, :n]
     run = list(simulate(controller, subject.plant, starts, _CONSECUTIVE * horizon + 1))
     whole, commands = np.array([states for states, _ in run]), np.array([commands for _, commands in run])
@@ -121,22 +130,21 @@ def _simulated_stretches(subject: Subject) -> tuple[Array, Array, int]:
     return cut(whole[..., :n]), cut(whole[..., n:] if controller.delay else commands)[:-1], _CONSECUTIVE
 
 
-def _logged_stretches(subject: Subject) -> tuple[Array, Array, int] | None:
+def _logged_stretches(subject: Subject, horizon: int) -> _Stretches | None:
     samples = subject.held_out
     if samples is None:
         return None
     inside = _levels(subject, samples) <= 1
-    for horizon in (horizon for horizon in _HORIZONS if horizon < len(samples)):
-        starts = samples.window_starts(horizon)
-        starts = starts[inside[starts]]
-        if len(starts) < _FEWEST_STRETCHES:
-            continue
-        for count in range(_CONSECUTIVE, 0, -1):
-            if count * horizon <= len(samples) and len(
-                long := np.intersect1d(starts, samples.window_starts(count * horizon))
-            ):
-                break
-        chain = long[len(long) // 2] + horizon * np.arange(count)
-        rows = np.arange(horizon)[:, None] + np.append(chain, starts[:: -(-len(starts) // _STRETCHES)])
-        return np.concatenate([samples.states[rows[:1]], samples.successors[rows]]), samples.inputs[rows], count
-    return None
+
+    def starts_of(length: int) -> Indices:
+        starts = samples.window_starts(length) if length <= len(samples) else np.arange(0)
+        return np.asarray(starts[inside[starts]])
+
+    starts = starts_of(horizon)
+    if len(starts) < _FEWEST_STRETCHES:
+        return None
+    count = next(count for count in range(_CONSECUTIVE, 0, -1) if len(starts_of(count * horizon)))
+    long = starts_of(count * horizon)
+    chain = long[len(long) // 2] + horizon * np.arange(count)
+    rows = np.arange(horizon)[:, None] + np.append(chain, starts[:: 1 + len(starts) // _STRETCHES])
+    return np.concatenate([samples.states[rows[:1]], samples.successors[rows]]), samples.inputs[rows], count

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from safedmd.designer.closed_loop import jacobians
-from safedmd.designer.report.simulation import Outcome, follow
+from safedmd.designer.report.simulation import Goal, Outcome, follow
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.samples import Box
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.signals import highs, lows, setpoints
 
 MOST_PLANES = 6
-_PATHS_IN_A_PLANE, _FURTHER_STARTS = 10, 48
+_PATHS_IN_A_PLANE, _FURTHER_STARTS = 10, 50
 _GRID_STARTS = 3000  # over all planes
 _MOST_WORK = 12_000  # of starts times states, which keeps a large plant to seconds
 
@@ -37,7 +37,7 @@ class Portrait:
 
     def grid(self, plane: Plane, count: int) -> Array:
         """States of shape (count, count, n) over the view, or (count, n) for a single state."""
-        ticks = np.meshgrid(*(np.linspace(*self.view[index], count) for index in plane))
+        ticks = np.meshgrid(*(np.linspace(low, high, count) for low, high in self.view[list(plane)]))
         states = np.tile(self.subject.centre, (*ticks[0].shape, 1))
         states[..., plane] = np.stack(ticks, axis=-1)
         return states
@@ -48,14 +48,16 @@ class Portrait:
         n = len(self.subject.states)
         if n == 1:
             return self.subject.edge(np.array([[1.0], [-1.0]]))
-        angles = 2 * np.pi * (np.arange(_PATHS_IN_A_PLANE) + 0.3) / _PATHS_IN_A_PLANE
-        ring = np.column_stack([np.cos(angles), np.sin(angles)])
-        further = np.random.default_rng(0).standard_normal((_FURTHER_STARTS + 2 * (n == 2), n))
-        return self.subject.edge(np.vstack([*(ring @ np.eye(n)[list(plane)] for plane in self.planes), further]))
+        rings = [self.subject.ring(plane, _PATHS_IN_A_PLANE) for plane in self.planes]
+        return np.vstack([*rings, self.subject.edge(np.random.default_rng(0).standard_normal((_FURTHER_STARTS, n)))])
 
     def starts_in(self, plane: Plane) -> slice:
         first = _PATHS_IN_A_PLANE * list(self.planes).index(plane)
         return slice(first, first + _PATHS_IN_A_PLANE)
+
+    @property
+    def goal(self) -> Goal:
+        return Goal.of(self.subject)
 
     @cached_property
     def loop(self) -> Outcome | None:
@@ -64,14 +66,16 @@ class Portrait:
         if subject.dynamics is None:
             return None
         grids = [self.grid(plane, self._resolution).reshape(-1, len(subject.states)) for plane in self.planes]
-        return follow(subject, subject.controller, np.vstack([self.starts, *grids * self.with_grid]), len(self.starts))
+        return follow(
+            subject, subject.controller, np.vstack([self.starts, *grids * self.with_grid]), len(self.starts), self.goal
+        )
 
     @cached_property
     def baseline_loop(self) -> Outcome | None:
         subject = self.subject
         if subject.dynamics is None or subject.baseline is None:
             return None
-        return follow(subject, subject.baseline, self.starts, len(self.starts))
+        return follow(subject, subject.baseline, self.starts, len(self.starts), self.goal)
 
     def converging(self, plane: Plane) -> tuple[Array, Mask]:
         """The plane's grid, and which of its points converge."""
@@ -120,5 +124,5 @@ def natural_planes(subject: Subject) -> list[Plane]:
         pair = max(((i, j) for i in free for j in free if i != j), key=lambda pair: coupling[pair])
         planes.append((min(pair), max(pair)))
         free = [index for index in free if index not in pair]
-    planes += [(int(index == 0), index) for index in free]
+    planes += [(0, index or 1) for index in free]
     return [*sorted(planes)[:MOST_PLANES]]

@@ -28,7 +28,8 @@ def run_verdict(run: Run) -> Verdict:
     levels = log.level[np.isfinite(log.level)]
     course = f" V went from {levels[0]:.3g} to {levels[-1]:.3g}." if len(levels) else ""
     meaning = f"{extent}, with {'incidents: ' + counts if counts else 'no incident'}.{course}"
-    return Verdict("doubt" if counts or alerts else "good", "Run completed", meaning, alerts)
+    strayed = len(levels) and levels[-1] > 1
+    return Verdict("doubt" if counts or alerts or strayed else "good", "Run completed", meaning, alerts)
 
 
 def run_section(run: Run) -> Section:

@@ -48,10 +48,13 @@ class Outcome:
     converged: Mask
 
 
-def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: int) -> Outcome:
+def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: int, goal: Goal) -> Outcome:
     """Run the loop from every start, and keep the paths of the first `kept`."""
     assert subject.dynamics is not None
-    goal, n = Goal.of(subject), len(subject.states)
+    n, near = len(subject.states), min(goal.share, _HOME) / 2
+    # A path may pass close to a setpoint that repels. Two starts right beside it, never given up, show if it does.
+    beside = subject.centre + near / 3 * subject.reach * np.outer([1, -1], np.cos(np.arange(n)))
+    starts, always = np.vstack([starts[:kept], beside, starts[kept:]]), kept + len(beside)
     dynamics = _Undecided(subject.dynamics, np.ones(len(starts), dtype=bool))
     states, commands = [], []
     peak, last_peak, converged = np.zeros(len(starts)), np.zeros(len(starts)), np.zeros(len(starts), dtype=bool)
@@ -62,15 +65,15 @@ def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: in
         if step % 5 == 0:
             peak = np.maximum(peak, np.abs((whole[:, :n] - subject.centre) / subject.reach).max(axis=1))
         if step % _LOOK_EVERY == 0:
-            # Close to the setpoint even an unstable loop lingers, so the distance has to be falling too.
-            home = (peak < _HOME / 2) & ((peak < 0.98 * last_peak) | (peak < 1e-9))
+            home = (peak < near) & ((peak < 0.98 * last_peak) | (peak < 1e-9))
             converged = np.where(dynamics.live, peak <= goal.share, converged)
             undecided = dynamics.live & ~home & (peak < _LOST)
             if not undecided.any():
                 break
-            dynamics.live[kept:] = undecided[kept:]
+            dynamics.live[always:] = undecided[always:]
             peak, last_peak = np.zeros(len(starts)), peak
-    return Outcome(np.array(states), np.array(commands), converged)
+    converged[always:] &= converged[kept:always].all()
+    return Outcome(np.array(states), np.array(commands), np.delete(converged, slice(kept, always)))
 
 
 @dataclass(frozen=True, eq=False)

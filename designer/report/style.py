@@ -18,7 +18,7 @@ from safedmd.protocol.signals import Signal
 # After Okabe and Ito, so that they can be told apart with any colour vision.
 BLUE, PALE_BLUE, NAVY = "#0072b2", "#bcdcf0", "#12355b"
 PALE_GREEN, ORANGE, RED, PURPLE = "#e0f1df", "#e08e00", "#c62f14", "#a03c8c"
-GREY, INK = "#8a929b", "#30363d"
+GREY, PALE_GREY, INK = "#8a929b", "#c4c9cf", "#30363d"
 
 _FONT = "DejaVu Sans"
 _LARGEST = 1e100  # matplotlib's own arithmetic overflows near the end of the floats
@@ -58,7 +58,15 @@ def figure_legend(figure: Figure) -> None:
     if entries := _entries(figure.axes):
         handles, most = list(entries.values()), max(int(figure.get_figwidth() / 2.1), 1)
         columns = -(-len(handles) // -(-len(handles) // most))
-        figure.legend(handles, list(entries), loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
+        figure.legend(
+            handles,
+            list(entries),
+            loc="outside lower center",
+            ncols=columns,
+            fontsize=9,
+            frameon=False,
+            markerscale=1.8,
+        )
 
 
 def drawable(values: Array) -> Array:

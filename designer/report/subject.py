@@ -10,8 +10,8 @@ import numpy as np
 from safedmd.designer.certificate import Certificate, Certified
 from safedmd.designer.closed_loop import Dynamics, at_rest, plant_size
 from safedmd.designer.evidence import provenance
-from safedmd.designer.recheck import require_same_loop
 from safedmd.designer.problem import Problem, as_problem
+from safedmd.designer.recheck import require_same_loop
 from safedmd.designer.region import Region
 from safedmd.designer.results import Design
 from safedmd.designer.samples import Samples
@@ -113,7 +113,7 @@ class Subject:
         angles = np.linspace(0, 2 * np.pi, 1440)
         dense = self.edge(np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(len(self.states))[list(plane)])
         lengths = np.cumsum(np.linalg.norm(np.diff(dense, axis=0) / self.reach, axis=1))
-        return dense[np.searchsorted(lengths, (np.arange(count) + 0.3) / count * lengths[-1])]
+        return np.asarray(dense[np.searchsorted(lengths, (np.arange(count) + 0.3) / count * lengths[-1])])
 
 
 def as_controller(controller: AnyController) -> ControllerFile:

@@ -53,7 +53,7 @@ def _design_page(subject: Subject, run: Run | None) -> Page:
         Residuals.of(subject),
     )
     verdicts = [design_verdict(portrait, residuals), *([run_verdict(run)] if run else [])]
-    sections = [Section("Verdict", [*verdicts, verdict_table(controller)]), region_section(portrait, run)]
+    sections = [Section("Verdict", [*verdicts, verdict_table(controller, verdicts[0])]), region_section(portrait, run)]
     sections += [fit_section(subject, residuals)] if subject.model else []
     sections += [run_section(run)] if run else []
     subtitle = f"A controller for {len(subject.states)} state(s) and {len(controller.inputs)} input(s)"
