@@ -1,6 +1,6 @@
 """`safedmd sim` and `safedmd run`, both logging, beside a bare pyzmq echo that is scheduled alike.
 
-The two take turns, so that a change in the machine's mood falls on both.
+The two take turns, so that a change in the machine's load falls on both.
 """
 
 import math
@@ -16,7 +16,7 @@ from support.laws import random_controller
 
 PERIOD = 0.001
 SECONDS = float(os.environ.get("SAFEDMD_BENCH_SECONDS", 60))
-TURNS = 3
+TURNS = 5
 
 
 def take_turns(file, period, slots):
@@ -30,20 +30,21 @@ def take_turns(file, period, slots):
 
 
 def record_round_trip(figure, what, ours, echoes):
-    loop, echo = (
-        np.nanmedian(np.concatenate([timing.times["round_trip"] for timing in side])) for side in (ours, echoes)
-    )
-    assert 0 < echo < PERIOD
-    figure(what, loop / echo, at_most=1.25, detail=f"{loop * 1e6:.1f} us, {echo * 1e6:.1f} us")
+    """The median of the turns' ratios, each a ratio of medians."""
+    loop, echo = (np.array([np.nanmedian(timing.times["round_trip"]) for timing in side]) for side in (ours, echoes))
+    assert (echo < PERIOD).all()
+    ratios = loop / echo
+    times = f"{np.median(loop) * 1e6:.0f} us, {np.median(echo) * 1e6:.0f} us"
+    figure(what, np.median(ratios), at_most=1.25, detail=f"{times}; turns {ratios.min():.2f} to {ratios.max():.2f}")
 
 
 def test_round_trip_at_1_khz(file, size, figure):
-    timings = take_turns(file, PERIOD, 1000)
+    timings = take_turns(file, PERIOD, 600)
     record_round_trip(figure, f"round trip over a bare echo, at 1 kHz, {size}", *timings)
 
 
 def test_round_trip_in_lockstep(file, size, figure):
-    timings = take_turns(file, None, 10_000)
+    timings = take_turns(file, None, 5000)
     record_round_trip(figure, f"round trip over a bare echo, back to back, {size}", *timings)
 
 

@@ -36,9 +36,6 @@ class Timing:
         gaps: Indices = np.diff(self.served, prepend=-1, append=self.slots) - 1
         return gaps[gaps > 0]
 
-    def median(self, name: str) -> float:
-        return percentiles(self.times[name])["median"]
-
     def summary(self) -> dict[str, Any]:
         return {
             "samples": self.slots,
