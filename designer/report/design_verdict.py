@@ -55,17 +55,17 @@ def _broken_proof(subject: Subject) -> list[str]:
 
 def _failed_starts(portrait: Portrait) -> list[str]:
     subject, loop = portrait.subject, portrait.loop
-    if loop is None or subject.controller.lyapunov is None:
+    if loop is None or subject.plant is None or subject.controller.lyapunov is None:
         return []
     levels = subject.controller.level(loop.states)
-    if subject.plant is not None and any(isinstance(state.source, Derivative) for state in subject.states):
+    if any(isinstance(state.source, Derivative) for state in subject.states):
         failed, failure = ~(levels[-1] < 1), "end outside the region"  # the filters are not in the proof
     else:
         promise = subject.controller.lyapunov.decay ** (2.0 * np.arange(len(levels)))[:, None]
         failed, failure = ~(levels <= 1.001 * promise + 1e-6).all(axis=0), "do not keep the certified decay"
     if not failed.any():
         return []
-    return [f"On {subject.simulated_on}, {failed.sum()} of {len(failed)} starts on the region's edge {failure}."]
+    return [f"On the plant's equations, {failed.sum()} of {len(failed)} starts on the region's edge {failure}."]
 
 
 def _facts(controller: ControllerFile) -> list[tuple[str, str, str]]:

@@ -125,7 +125,7 @@ def _simulated_stretches(subject: Subject, horizon: int) -> _Stretches:
     rows = np.arange(horizon + 1)[:, None] + horizon * np.arange(_CONSECUTIVE)
 
     def cut(paths: Array) -> Array:
-        return paths[rows].swapaxes(1, 2).reshape(horizon + 1, -1, paths.shape[-1])
+        return np.asarray(paths[rows].swapaxes(1, 2).reshape(horizon + 1, -1, paths.shape[-1]))
 
     return cut(whole[..., :n]), cut(whole[..., n:] if controller.delay else commands)[:-1], _CONSECUTIVE
 

@@ -16,6 +16,7 @@ from safedmd.protocol.signals import measured, names
 from safedmd.protocol.status import Status
 
 _BINS = 1000
+_NEGLIGIBLE = 0.1  # of the region's radius
 _EVENTS = {
     Event.MISSED: ("missed", "no usable command came in time, so the plant held its input"),
     Event.SAMPLE_LOST: ("sample lost", "the sample never reached the controller"),
@@ -104,6 +105,14 @@ class Run:
             added = min(noise, 1e40) * (steps if decay == 1 else (1 - shrink) / (1 - decay))
             promise[first:end] = np.minimum(np.sqrt(log.level[first]) * shrink + added, 1e40) ** 2
         return promise
+
+    @property
+    def stalled(self) -> bool:
+        """Whether V ends outside the region, or far above what the certificate allows by then."""
+        known = np.flatnonzero(self.log.level >= 0)
+        last = known[-1 - len(known) // 20 :]
+        allowed = np.fmin(2 * np.sqrt(self.promise[last]) + _NEGLIGIBLE, 1)
+        return bool(2 * (np.sqrt(self.log.level[last]) > allowed).sum() > len(last))
 
     @cached_property
     def timings(self) -> dict[str, Array]:

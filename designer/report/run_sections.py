@@ -17,6 +17,8 @@ def run_verdict(run: Run) -> Verdict:
     log, alerts = run.log, []
     if run.controller is not None and log.controller.checksum != run.controller.checksum:
         alerts.append("The log was not recorded with this controller file; its V is that of the controller that ran.")
+    if run.stalled:
+        alerts.append("The run did not settle as certified: at its end, V is far above the certified decay.")
     warnings = (log.summary or {}).get("warnings")
     alerts += [f"Warning: {text}." for text in warnings[:_MOST_WARNINGS]] if isinstance(warnings, list) else []
     extent = f"{len(log):,} samples in {run.duration:.6g} s, {'in lockstep' if log.plant.lockstep else 'on the clock'}"
@@ -28,8 +30,7 @@ def run_verdict(run: Run) -> Verdict:
     levels = log.level[np.isfinite(log.level)]
     course = f" V went from {levels[0]:.3g} to {levels[-1]:.3g}." if len(levels) else ""
     meaning = f"{extent}, with {'incidents: ' + counts if counts else 'no incident'}.{course}"
-    strayed = len(levels) and levels[-1] > 1
-    return Verdict("doubt" if counts or alerts or strayed else "good", "Run completed", meaning, alerts)
+    return Verdict("doubt" if counts or alerts else "good", "Run completed", meaning, alerts)
 
 
 def run_section(run: Run) -> Section:

@@ -10,13 +10,13 @@ from safedmd.designer.report.subject import Subject
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.controller_file import ControllerFile
 
-_FEWEST_STEPS, _MOST_STEPS, _LOOK_EVERY = 1000, 2000, 50
-_HOME, _LOST = 0.05, 50.0  # as multiples of each state's reach
+_FEWEST_STEPS, _MOST_STEPS, _LOOK_EVERY = 1000, 4000, 50
+_HOME, _LOST = 0.05, 50.0  # of the region's radius, and of a state's reach
 
 
 @dataclass(frozen=True)
 class Goal:
-    """A start converges if, after `steps` samples, every state stays within `share` of its reach."""
+    """A start converges if, after `steps` samples, its distance from the setpoint stays below `share`."""
 
     steps: int
     share: float
@@ -32,10 +32,9 @@ class Goal:
         return cls(steps, max(_HOME, math.exp(-rate * steps / 2)))
 
     def in_words(self, subject: Subject) -> str:
-        scale = "half of its range" if subject.region is None else "the region's extent"
+        scale = "the ranges" if subject.region is None else "the region's radius"
         return (
-            f"every state settles to within {100 * self.share:.0f}% of {scale} in "
-            f"{self.steps * subject.controller.dt:.3g} s"
+            f"the state settles within {100 * self.share:.0f}% of {scale} in {self.steps * subject.controller.dt:.3g} s"
         )
 
 
@@ -53,7 +52,7 @@ def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: in
     assert subject.dynamics is not None
     n, near = len(subject.states), min(goal.share, _HOME) / 2
     # A path may pass close to a setpoint that repels. Two starts right beside it, never given up, show if it does.
-    beside = subject.centre + near / 3 * subject.reach * np.outer([1, -1], np.cos(np.arange(n)))
+    beside = subject.centre + near / 3 * (subject.edge(np.outer([1, -1], np.cos(np.arange(n)))) - subject.centre)
     starts, always = np.vstack([starts[:kept], beside, starts[kept:]]), kept + len(beside)
     dynamics = _Undecided(subject.dynamics, np.ones(len(starts), dtype=bool))
     states, commands = [], []
@@ -63,17 +62,29 @@ def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: in
         states.append(whole[:kept].copy())
         commands.append(command[:kept].copy())
         if step % 5 == 0:
-            peak = np.maximum(peak, np.abs((whole[:, :n] - subject.centre) / subject.reach).max(axis=1))
+            peak = np.maximum(peak, _distance(subject, controller, whole))
         if step % _LOOK_EVERY == 0:
             home = (peak < near) & ((peak < 0.98 * last_peak) | (peak < 1e-9))
             converged = np.where(dynamics.live, peak <= goal.share, converged)
-            undecided = dynamics.live & ~home & (peak < _LOST)
+            undecided = dynamics.live & ~home & (_furthest(subject, whole[:, :n]) < _LOST)
             if not undecided.any():
                 break
             dynamics.live[always:] = undecided[always:]
             peak, last_peak = np.zeros(len(starts)), peak
     converged[always:] &= converged[kept:always].all()
     return Outcome(np.array(states), np.array(commands), np.delete(converged, slice(kept, always)))
+
+
+def _distance(subject: Subject, controller: ControllerFile, whole: Array) -> Array:
+    """From the setpoint: √V, or without a V, the largest state as a share of its reach."""
+    states = whole[:, : len(subject.states)]
+    if subject.region is None:
+        return _furthest(subject, states)
+    return np.sqrt(controller.level(whole) if controller is subject.controller else subject.level(states))
+
+
+def _furthest(subject: Subject, states: Array) -> Array:
+    return np.asarray(np.abs((states - subject.centre) / subject.reach).max(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

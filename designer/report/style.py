@@ -25,7 +25,7 @@ _LARGEST = 1e100  # matplotlib's own arithmetic overflows near the end of the fl
 
 
 def dress(axis: Axes, x_label: str, y_label: str) -> None:
-    _as_text(axis.set_xlabel(textwrap.fill(x_label, 44), fontsize=10))
+    _as_text(axis.set_xlabel(textwrap.fill(x_label, 32), fontsize=10))
     _as_text(axis.set_ylabel(textwrap.fill(y_label, 28), fontsize=10))
     axis.spines[["top", "right"]].set_visible(False)
     axis.tick_params(labelsize=9, length=3)
