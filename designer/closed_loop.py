@@ -61,7 +61,9 @@ def simulate(
         for index, state in enumerate(controller.states)
         if filtered and isinstance(state.source, Derivative)
     ]
-    whole = seen = at_rest(controller, starts)
+    whole = at_rest(controller, starts)
+    seen = whole.copy()
+    seen[:, [index for index, *_ in filters]] = 0
     applied = queue[0].copy()
     with np.errstate(all="ignore"):
         for step in range(steps):

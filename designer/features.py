@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safedmd.designer.residuals import SmoothFit
 from safedmd.protocol.arrays import Array
@@ -42,7 +43,7 @@ class _Detail:
     odd: bool
     scale: float
 
-    def __call__(self, w: Array) -> Array:
+    def __call__(self, w: NDArray[np.floating]) -> NDArray[np.floating]:
         value = w[:, self.axis]
         if self.ripple:
             return np.sin(self.scale * value) if self.odd else np.cos(self.scale * value) - 1

@@ -26,7 +26,7 @@ _MARGIN = 1e-4  # solve for a plant this much worse, so that the check passes wi
 SOLVER_OPTIONS = {
     "equilibrate_enable": False,
     "iterative_refinement_enable": False,
-    "tol_gap_rel": 1e-7,
+    "tol_gap_rel": 1e-6,
     "max_iter": 80,
     "max_threads": 1,
 }

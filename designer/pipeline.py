@@ -42,6 +42,7 @@ def design(problem: Problem | PathLike, *, progress: Progress | None = None) -> 
 
 def _run_stages(problem: Problem, report: Progress) -> ControllerFile:
     settings, source = problem._settings, Source.open(problem, report)
+    source.require_enough()
     doubts = diagnose_logs(source.problem, source.samples) if source.sampling is None else ()
     dictionary = _dictionary(problem, source, report)
     regression = _regress(source, settings, dictionary, report)

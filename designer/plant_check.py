@@ -1,6 +1,6 @@
 """An attempt to refute a controller on a plant's equations. It uses neither the surrogate nor the LMIs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from safedmd.designer.closed_loop import advance, plant_size, simulate
 from safedmd.designer.lifted_certificate import LiftedCertificate
 from safedmd.designer.maximise import maximise
 from safedmd.designer.region import Region
+from safedmd.designer.tolerance import settles
 from safedmd.designer.verdict import CounterExample, Verdict
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import Derivative, highs, lows
@@ -54,8 +55,23 @@ def check_on_plant(certified: Certified, plant: Plant, delta: float, seed: int) 
     if worst[3] > 1:
         verdict = verdict.lacking(contradiction(certified, float(worst[3]), "plant"))
     if any(isinstance(state.source, Derivative) for state in controller.states):
-        verdict = trial.with_filters(verdict, edge[:_PATHS, :n])
+        verdict = _with_filters(verdict, certified, plant)
     return verdict
+
+
+def _with_filters(verdict: Verdict, certified: Certified, plant: Plant) -> Verdict:
+    """The certificate is about the true states; the loop that runs sees filtered ones."""
+    starts, (passed,) = settles(certified.controller, plant, np.zeros(1), np.zeros(1, dtype=int))
+    if not passed.all() and verdict.counter_example is None:
+        start = starts[np.flatnonzero(~passed)[-1]]
+        failure = "the loop does not settle once its derivative filters are in it (shorten their time constants)"
+        return replace(
+            verdict, counter_example=CounterExample(start, float(certified.controller.level(start)), failure)
+        )
+    return verdict.lacking(
+        f"The proof is about the true states. With the derivative filters in the loop, {len(starts)} simulated "
+        "starts settle, but nothing is proved."
+    )
 
 
 def contradiction(certified: Certified, factor: float, witness: str) -> str:
@@ -98,21 +114,6 @@ class _Trial:
             self._note_failures(states, levels, result)
         self.count += int(inside.sum())
         return result
-
-    def with_filters(self, verdict: Verdict, starts: Array) -> Verdict:
-        """The certificate is about the true states; the loop that runs sees filtered ones."""
-        controller = self.certified.controller
-        steps = int(np.clip(3 / -np.log(min(self.certified.lyapunov.decay, 1 - 1e-9)), 100, 3000))
-        *_, (states, _) = simulate(controller, self.plant, starts, steps, filtered=True)
-        failed = np.flatnonzero(~(controller.level(states) < 1))
-        if len(failed) and verdict.counter_example is None:
-            start = np.append(starts[failed[0]], self.region.centre[starts.shape[1] :])
-            failure = "the loop does not converge once its derivative filters are in it"
-            return Verdict((), "", counter_example=CounterExample(start, 1.0, failure))
-        return verdict.lacking(
-            f"The proof is about the true states. With the derivative filters in the loop, {len(starts)} simulated "
-            "starts converge, but nothing is proved."
-        )
 
     def _measure(self, states: Array, levels: Array) -> Array:
         controller, n = self.certified.controller, plant_size(self.certified.controller)

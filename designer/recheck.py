@@ -71,6 +71,7 @@ def require_same_loop(controller: ControllerFile, problem: Problem, where: str) 
 def _doubts_about_logs(controller: ControllerFile, source: Source) -> tuple[str, ...]:
     """Logs that could not carry a design, such as those of a closed loop, can still refute one."""
     try:
+        source.require_enough()
         missing = diagnose_logs(source.problem, source.samples)
     except CertificationError as fault:
         return (f"These logs cannot validate a controller: {fault}.",)

@@ -104,8 +104,8 @@ def design_rows(controller: ControllerFile) -> Rows:
             ("Inputs", f"{spans} over the region"),
             (
                 "Delay",
-                f"{designed}tolerates {tolerance['delay_samples']:g} sample(s) of delay, or {tolerance['held_samples']} "
-                f"held in a row (by simulation on the {tolerance['simulated_on']}, not certified)",
+                f"{designed}tolerates {tolerance['delay_samples']:g} sample(s) of delay, or "
+                f"{tolerance['held_samples']} held in a row (by simulation on the {tolerance['simulated_on']}, not certified)",
             ),
         ]
     rows += _evidence_rows(evidence)

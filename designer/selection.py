@@ -62,7 +62,7 @@ def _library(states: tuple[Signal, ...]) -> list[str]:
     """Simplest first, so that it is the rarer products that a plant with many states goes without."""
     shifted = {state.name: offset(state, state.setpoint) for state in states}
     # Over a narrow range a sine is a polynomial already; over a vast one, the state is no angle.
-    angles = [state.name for state in states if 0.2 < state.high - state.low < 100]
+    angles = [state.name for state in states if state.source is None and 0.2 < state.high - state.low < 100]
     waves = [(name, f"{wave}({quote_name(name)})") for name in angles for wave in ("sin", "cos")]
     terms = [text for _, text in waves] + [f"{text}^{power}" for text in shifted.values() for power in (2, 3)]
     terms += monomials(states, 2) + [f"sin(2*{quote_name(name)})" for name in angles]

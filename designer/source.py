@@ -21,7 +21,7 @@ from safedmd.protocol.signals import highs, lows
 from safedmd.sim.plant import Plant
 
 FEWEST_LOGGED = 100
-_NOISY_WINDOW = 4
+_NOISY_WINDOW = 2  # longer ones remove more bias, but add one of their own in logs of a closed loop
 
 Progress = Callable[[str, float | None], None]
 
@@ -60,23 +60,24 @@ class Source:
         samples = Samples.from_trajectories([(episode.states, episode.inputs) for episode in recording.episodes])
         return cls(file, samples, plant, None, notes + recording.notes, dict(recording.counts))
 
-    @cached_property
-    def split(self) -> Split:
-        split = self.samples.split()
-        if len(self.samples) < FEWEST_LOGGED or not len(split.check):
+    def require_enough(self) -> None:
+        if self.plant is None and (len(self.samples) < FEWEST_LOGGED or not len(self.split.check)):
             raise CertificationError(
                 f"too little data: {len(self.samples)} transitions cannot both fit a model and test it; "
                 f"record at least {FEWEST_LOGGED}, and better some thousands",
                 {"cause": "too little data"},
             )
-        return split
+
+    @cached_property
+    def split(self) -> Split:
+        return self.samples.split()
 
     @cached_property
     def window(self) -> int:
         """How many consecutive samples each regression row averages.
 
         Sensor noise biases a one-step fit, most of all with differenced velocities. It cancels between
-        consecutive residuals, so a short average removes most of the bias.
+        consecutive residuals, so the mean of two removes three quarters of the bias.
         """
         samples = self.samples.thinned(20_000)
         if len(samples.window_starts(_NOISY_WINDOW)) < max(len(samples) // 2, 5 * FEWEST_LOGGED):

@@ -99,6 +99,8 @@ def check_signals(states: Sequence[Signal], inputs: Sequence[Signal], source: st
                     "widen it, or give another value under [setpoint]"
                 )
     for state in states:
+        if isinstance(state.source, Derivative) and state.setpoint:
+            raise InputError(f"{source}: setpoint.{state.name}: a derivative is 0 at rest; remove this")
         allowed = names(measured(states) if isinstance(state.source, Derivative) else inputs)
         if state.source is not None and state.source.of not in allowed:
             raise InputError(

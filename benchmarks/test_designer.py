@@ -1,0 +1,114 @@
+"""The designer's speed. Sizes that measure memory run in a process of their own."""
+
+import json
+import os
+import subprocess
+import time
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+from safedmd.designer import Problem, design
+from safedmd.designer.lmi import SOLVER_OPTIONS, _root_determinant
+from safedmd.designer.modeller import Modeller
+from safedmd.designer.search import Search
+from safedmd.designer.source import Source
+from safedmd.designer.surrogate import Regression
+from safedmd.examples import example_names
+from support.commands import SAFEDMD
+from support.plants import PENDULUM, episodes, example, pendulum
+from support.theorem import bilinear_plant, bilinear_problem, five_blocks
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def design_command(problem):
+    """(summary, seconds, peak GB) of `safedmd design`."""
+    start = time.perf_counter()
+    words = ["design", str(problem), "-o", str(problem.with_suffix(".json")), "--json"]
+    with subprocess.Popen([*SAFEDMD, *words], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        summary = json.loads(process.stdout.read())
+        usage = os.wait4(process.pid, 0)[2]
+    return summary, time.perf_counter() - start, usage.ru_maxrss / 1e6
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_examples(name, benchmark, figure):
+    summary = benchmark.pedantic(lambda: design(example(name)), rounds=3).summary()
+    detail = f"{summary['grade']}, volume {summary['volume']:.3g}, time constant {summary['time_constant']:.2g} s"
+    figure(f"design {name}", benchmark.stats["median"], "s", at_most=1 if "paper" in name else 10, detail=detail)
+
+
+def five_block_design(A, B_0, B_tilde, c, **options):
+    """The paper's LMI whole, on the unit ball, with u scaled so that B₀ is about 0.1, and our objective."""
+    N, scale = len(A), 0.1 / np.linalg.norm(B_0)
+    P, Lambda = cp.Variable((N, N), symmetric=True), cp.Variable((1, 1), symmetric=True)
+    unknowns = P, cp.Variable((1, N)), cp.Variable((1, N)), Lambda, cp.Variable()
+    ball = (-np.eye(N), np.zeros(N), 1.0)
+    matrix = five_blocks(A, scale * B_0, scale * B_tilde, c, scale * c, ball, *unknowns, algebra=cp)
+    volume, cone = _root_determinant(P)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem = cp.Problem(cp.Maximize(volume), [matrix >> 0, np.eye(N) >> P, cone])
+        return problem.solve(cp.CLARABEL, **options)
+
+
+@pytest.mark.parametrize("N", [20, 30])
+def test_lifted_against_the_five_block_lmi(N, figure):
+    plant, c = bilinear_plant(N, 1, seed=0), 1e-3
+    problem = Problem(**bilinear_problem(*plant, {"error_bound": {"cx": c, "cu": c}, "region": {"size": 1}}))
+    source = Source.open(problem)
+    regression = Regression.of(problem._dictionary, source.problem.inputs, source.samples, N)
+    modeller = Modeller(source, problem._settings, regression, source.largest_box())
+    _, lmi = timed(lambda: Search(modeller).run().certified())
+    result, whole = timed(lambda: design(problem))
+    objective, peer = timed(lambda: five_block_design(*plant, c))
+    _, tuned = timed(lambda: five_block_design(*plant, c, **SOLVER_OPTIONS))
+    ours = np.exp(-np.linalg.slogdet(result.controller.lyapunov.P_inverse)[1] / N)
+    for what, time_ours, time_peer, target in [
+        ("whole design", whole, peer, 4),
+        ("LMIs and primal check", lmi, peer, 4),
+        ("LMIs and primal check, peer on our solver options", lmi, tuned, None),
+    ]:
+        detail = f"{time_ours:.2f} s, {time_peer:.2f} s"
+        figure(f"lifted N = {N}: speed-up, {what}", time_peer / time_ours, at_least=target, detail=detail)
+    figure(f"lifted N = {N}: objective differs by", 100 * abs(ours / objective - 1), "%", at_most=1)
+
+
+def test_a_large_state_design(tmp_path, figure):
+    """Six coupled pendulums with cubic springs, of which four are inverted and driven."""
+    driven, lines = {0: 0, 2: 1, 3: 2, 5: 3}, ["dt = 0.01", "[states]"]
+    lines += [f"q{k} = [-1, 1]\nv{k} = [-3, 3]" for k in range(6)]
+    lines += ["[inputs]", *(f"u{i} = [-20, 20]" for i in range(4)), "[plant.dynamics]"]
+    for k in range(6):
+        springs = "".join(f" + 2*(q{j} - q{k})" for j in (k - 1, k + 1) if 0 <= j < 6)
+        forces = f"2*sin(q{k}) + cos(q{k})*u{driven[k]}" if k in driven else f"-2*sin(q{k})"
+        lines.append(f'q{k} = "v{k}"\nv{k} = "{forces} - 0.3*v{k} - 0.3*q{k}^3{springs}"')
+    observables = [form.format(k) for k in range(6) for form in ("sin(q{})", "cos(q{})", "q{}^3")]
+    (tmp_path / "p.toml").write_text("\n".join([*lines, "[dictionary]", f"observables = {json.dumps(observables)}"]))
+    summary, seconds, memory = design_command(tmp_path / "p.toml")
+    figure("state design, n = 12, m = 4, N = 30", seconds, "s", at_most=60, detail=summary["grade"])
+    figure("the same, peak memory", memory, "GB", at_most=2)
+
+
+def test_a_million_rows(tmp_path, figure):
+    seconds = {}
+    for rows in (100_000, 1_000_000):
+        states, inputs = map(np.array, episodes(pendulum, PENDULUM, rows // 50, 50, noise=0.001))
+        columns = {"run": np.arange(rows) // 50, "t": np.arange(rows) % 50 * 0.01, "torque": inputs.ravel()}
+        columns |= {"theta": states[:, :-1, 0].ravel(), "omega": states[:, :-1, 1].ravel()}
+        pd.DataFrame(columns).to_csv(tmp_path / "log.csv", index=False)
+        (tmp_path / "p.toml").write_text(
+            "dt = 0.01\nstates = { theta = [-3.5, 3.5], omega = [-8, 8] }\ninputs = { torque = [-30, 30] }\n"
+            'data = { files = ["log.csv"] }\ndictionary = { monomials = 5 }'
+        )
+        summary, seconds[rows], memory = design_command(tmp_path / "p.toml")
+    figure("design from a million CSV rows, N = 20", seconds[rows], "s", at_most=30, detail=summary["grade"])
+    figure("the same, peak memory", memory, "GB", at_most=1)
+    figure("the same, over the time for a tenth of the rows", seconds[rows] / seconds[100_000], at_most=10)
