@@ -14,9 +14,7 @@ from safedmd.runtime.controller import Controller
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "problem", metavar="PROBLEM", help="a problem file, for dt, the signals and their ranges"
-    )
+    parser.add_argument("problem", metavar="PROBLEM", help="a problem file, for dt, the signals and their ranges")
     parser.add_argument(
         "-o", "--output", default="logs", metavar="PATH", help="a new .csv file, or a folder (default: logs)"
     )
@@ -66,9 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     options = link_options(arguments)
     problem = ProblemFile.load(arguments.problem)
     controller = None if arguments.controller is None else Controller.load(arguments.controller)
-    experiment = Experiment(
-        **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Experiment)}
-    )
+    experiment = Experiment(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Experiment)})
     with shown_progress() as progress:
         result = collect(problem, arguments.output, experiment, controller, options, progress)
     status = conclude(result.fault, result.signal)

@@ -94,24 +94,23 @@ def design_rows(controller: ControllerFile) -> Rows:
         extents = ", ".join(f"{name} ±{value:.3g}" for name, value in evidence["extents"].items())
         spans = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["input_spans"].items())
         trace = f"; tr(P⁻¹) = {np.trace(controller.lyapunov.P_inverse):.3g}" if controller.method == "lifted" else ""
-        tolerance, designed = (
-            evidence["simulated_tolerance"],
-            "one sample is certified; beyond it, " * controller.delay,
-        )
         rows += [
             ("Region", f"volume {evidence['volume']:.3g}, out to {extents} from the setpoint{trace}"),
             ("Decay", f"guaranteed time constant {evidence['time_constant']:.3g} s"),
             ("Inputs", f"{spans} over the region"),
-            (
-                "Delay",
-                f"{designed}tolerates {tolerance['delay_samples']:g} sample(s) of delay, or "
-                f"{tolerance['held_samples']} held in a row (by simulation on the {tolerance['simulated_on']}, not certified)",
-            ),
+            ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
         ]
     rows += _evidence_rows(evidence)
     return rows + [
         (heading, text) for heading, key in (("Note", "notes"), ("Next", "advice")) for text in evidence.get(key, ())
     ]
+
+
+def _delay(tolerance: Mapping[str, Any], certified: int) -> str:
+    return "one sample is certified; beyond it, " * certified + (
+        f"tolerates {tolerance['delay_samples']:g} sample(s) of delay, or {tolerance['held_samples']} held in a row "
+        f"(by simulation on the {tolerance['simulated_on']}, not certified)"
+    )
 
 
 def _evidence_rows(evidence: Mapping[str, Any]) -> Rows:

@@ -212,6 +212,4 @@ def _read_lyapunov(table: Table, dictionary: Dictionary) -> Lyapunov:
         raise table.error("P_inverse", "not positive definite; run `safedmd design` again") from None
     if not np.array_equal(P_inverse, P_inverse.T):
         raise table.error("P_inverse", "not symmetric; run `safedmd design` again")
-    return Lyapunov(
-        P_inverse, table.number("decay", at_least=0, at_most=1), table.number("noise", at_least=0)
-    )
+    return Lyapunov(P_inverse, table.number("decay", at_least=0, at_most=1), table.number("noise", at_least=0))

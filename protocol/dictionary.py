@@ -27,17 +27,13 @@ class Dictionary:
     def parse(cls, states: Sequence[Signal], observables: Sequence[str], where: str) -> "Dictionary":
         size = len(states) + len(observables)
         if size > MAX_SIZE:
-            raise InputError(
-                f"{where}: {size} states and observables pass the limit of {MAX_SIZE}; use fewer"
-            )
+            raise InputError(f"{where}: {size} states and observables pass the limit of {MAX_SIZE}; use fewer")
         further = [parse_expression(text, names(states), where) for text in observables]
         expressions = (*(Variable(index) for index in range(len(states))), *further)
         offsets = evaluate(expressions, setpoints(states))
         for text, offset in zip(observables, offsets[len(states) :], strict=True):
             if not np.isfinite(offset):
-                raise InputError(
-                    f"{where}: {excerpt(text)} is undefined at the setpoint; remove or change it"
-                )
+                raise InputError(f"{where}: {excerpt(text)} is undefined at the setpoint; remove or change it")
         return cls(tuple(states), tuple(observables), expressions, offsets)
 
     @property

@@ -77,9 +77,7 @@ class Table:
             raise self._mistyped(key, f"a number of at most {at_most:g}")
         return float(value)
 
-    def integer(
-        self, key: str, default: int | None = None, *, at_least: int = 0, at_most: int = 2**63 - 1
-    ) -> int:
+    def integer(self, key: str, default: int | None = None, *, at_least: int = 0, at_most: int = 2**63 - 1) -> int:
         value = self._get(key, default)
         if not _is_finite_number(value) or value != int(value) or not at_least <= value <= at_most:
             upper = f"to {at_most}" if at_most < 2**63 - 1 else "up"

@@ -34,9 +34,7 @@ def load_npz(file: BinaryIO, source: str) -> Variables:
     except Exception as error:  # a damaged archive fails in zipfile, zlib or numpy, each in its own ways
         raise InputError(f"{source}: not a readable .npz file ({error}); save it with numpy.savez") from None
     if pickled and not variables:
-        raise InputError(
-            f"{source}: it holds pickled objects, which are never loaded; save arrays of numbers"
-        )
+        raise InputError(f"{source}: it holds pickled objects, which are never loaded; save arrays of numbers")
     return variables
 
 
@@ -44,9 +42,7 @@ def load_mat(file: Any, source: str) -> Variables:
     import scipy.io  # slow to import
 
     if file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created ")):
-        raise InputError(
-            f"{source}: it is in MATLAB's v7.3 or Octave's own format; save it with save(..., '-v7')"
-        )
+        raise InputError(f"{source}: it is in MATLAB's v7.3 or Octave's own format; save it with save(..., '-v7')")
     try:
         file.seek(0)
         check_size(sum(int(np.prod(shape)) for _, shape, _ in scipy.io.whosmat(file)), source)
@@ -55,9 +51,7 @@ def load_mat(file: Any, source: str) -> Variables:
     except InputError:
         raise
     except Exception as error:  # scipy has no one error for a damaged file
-        raise InputError(
-            f"{source}: not a readable .mat file ({error}); save it with save(..., '-v7')"
-        ) from None
+        raise InputError(f"{source}: not a readable .mat file ({error}); save it with save(..., '-v7')") from None
     variables = [
         variable
         for name, value in content.items()

@@ -87,18 +87,14 @@ class NumberReader:
             # In 1.234 the point groups thousands only on the user's word; in 1.234,5 it can do nothing else.
             unsure = other in text and mark not in text
             if not self.given and (unsure or (mark in text and not (self.mark or self.usual))):
-                raise BadCell(
-                    row, cell, 'may have a decimal or a thousands mark; say `decimal = ","` or `"."`'
-                )
+                raise BadCell(row, cell, 'may have a decimal or a thousands mark; say `decimal = ","` or `"."`')
             if match["grouped"]:
                 text = text.replace(match["grouped"], re.sub(r"\D", "", match["grouped"]), 1)
             return float(text.replace(",", "."))
         if text.lower() in _TRUTHS or is_missing(text):
             return _TRUTHS.get(text.lower(), math.nan)
         if _NUMBER[other].fullmatch(text):
-            raise BadCell(
-                row, cell, f"does not have the file's decimal mark {mark!r}; use one mark throughout"
-            )
+            raise BadCell(row, cell, f"does not have the file's decimal mark {mark!r}; use one mark throughout")
         raise BadCell(row, cell, "is not a number; mend it, or empty the cell to split the episode there")
 
 

@@ -62,9 +62,7 @@ def select(header: Sequence[str], options: LogOptions, source: str) -> Selection
         found = (i for i, name in enumerate(header) if pattern.fullmatch(bare(name)) and i not in taken)
         return next(found, None)
 
-    signals = tuple(
-        take(name, column, f"columns = {{ {name} = ... }}") for name, column in options.signals.items()
-    )
+    signals = tuple(take(name, column, f"columns = {{ {name} = ... }}") for name, column in options.signals.items())
     time = None if isinstance(options.time, bool) else take("the time", options.time, "time")
     episode = None if isinstance(options.episode, bool) else take("the episode", options.episode, "episode")
     if options.episode is True:

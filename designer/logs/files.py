@@ -88,6 +88,4 @@ def _read_file(path: Path, options: LogOptions, advance: Callable[[int], None]) 
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}); check its permissions") from None
     except UnicodeError as error:
-        raise InputError(
-            f"{path}: cannot decode it ({error}); mend `encoding`, or save it as UTF-8"
-        ) from None
+        raise InputError(f"{path}: cannot decode it ({error}); mend `encoding`, or save it as UTF-8") from None

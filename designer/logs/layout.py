@@ -60,9 +60,7 @@ def find_layout(head: bytes, options: LogOptions, source: str) -> Layout:
         raise InputError(f"{source}: {found}; a log has a header, then a row for each sample")
     if not any(layout.header) and not all(isinstance(column, int) for column in columns):
         example = ", ".join(f"{name} = {number}" for number, name in enumerate(options.signals, 1))
-        raise InputError(
-            f"{source}: it has no header; add one, or number the columns: `columns = {{ {example} }}`"
-        )
+        raise InputError(f"{source}: it has no header; add one, or number the columns: `columns = {{ {example} }}`")
     return layout
 
 
@@ -134,9 +132,7 @@ def _is_data(cells: list[str], positions: Sequence[int]) -> bool:
         return False
     values = [cells[position].strip() for position in positions if not is_missing(cells[position])]
     numbers = [value for value in values if is_number(value) or is_date(value)]
-    return bool(numbers) and (
-        len(numbers) == len(values) or 2 * sum(n != "1" for n in numbers) >= len(values)
-    )
+    return bool(numbers) and (len(numbers) == len(values) or 2 * sum(n != "1" for n in numbers) >= len(values))
 
 
 def _with_units(header: tuple[str, ...], cells: list[str]) -> tuple[str, ...]:

@@ -117,8 +117,7 @@ def _variables(values: Any, names: Sequence[str], where: str) -> Variables:
     transposed = array.ndim == 2 and array.shape[0] == width
     raise InputError(
         f"{where} has the shape {array.shape}, but (T, {width}) is needed: a row for each sample, "
-        f"and a column for each of {', '.join(names)}"
-        + ("; it looks transposed, so pass its .T" if transposed else "")
+        f"and a column for each of {', '.join(names)}" + ("; it looks transposed, so pass its .T" if transposed else "")
     )
 
 

@@ -91,9 +91,7 @@ class _Cutter:
         for first, last in edges.reshape(-1, 2).tolist():
             measurements, inputs = trace.measurements[first : last + 1], trace.inputs[first:last]
             if clock.stride is None:
-                yield from self._episode(
-                    *interpolate(measurements, inputs, times[first : last + 1], self.problem.dt)
-                )
+                yield from self._episode(*interpolate(measurements, inputs, times[first : last + 1], self.problem.dt))
             else:
                 yield from self._episode(*decimate(measurements, inputs, clock.stride))
 
@@ -127,9 +125,7 @@ class _Cutter:
             ("skipped_rows", ~kept),
         ):
             self.counts[name] += int(np.count_nonzero(mask))
-        return np.asarray(
-            (steps > 0) & ~clock.gaps & ~clock.uneven & (kept & sensed & driven)[:-1] & sensed[1:]
-        )
+        return np.asarray((steps > 0) & ~clock.gaps & ~clock.uneven & (kept & sensed & driven)[:-1] & sensed[1:])
 
     def _episode(self, measurements: Array, inputs: Array) -> Iterator[Episode]:
         if len(inputs) <= self.startup:

@@ -112,15 +112,11 @@ class _SheetReader:
         times = np.concatenate(self.times) if self.times else None
         labels = np.concatenate(self.labels) if self.labels else None
         signals = np.concatenate(self.signals)
-        return Sheet(
-            self.header, self.selection, signals, times, bool(self.dated), labels, self.interruptions
-        )
+        return Sheet(self.header, self.selection, signals, times, bool(self.dated), labels, self.interruptions)
 
     def _is_regular(self, rows: list[Row]) -> bool:
         width, lengths = len(self.header), set(map(len, rows))
-        if lengths not in ({width}, {self.fewest_cells}) and (
-            lengths != {width + 1} or any(row[-1] for row in rows)
-        ):
+        if lengths not in ({width}, {self.fewest_cells}) and (lengths != {width + 1} or any(row[-1] for row in rows)):
             return False
         firsts = "".join([row[0] for row in rows])
         return not any(sign in firsts for sign in COMMENT_SIGNS)
@@ -157,9 +153,7 @@ class _SheetReader:
         cells = [row[position].strip().lstrip("\ufeff") for position in self.selection.signals]
         if any(cells):
             names = (self.header[position] for position in self.selection.signals)
-            return all(
-                cell and cell in name and not is_number(cell) for cell, name in zip(cells, names, strict=True)
-            )
+            return all(cell and cell in name and not is_number(cell) for cell, name in zip(cells, names, strict=True))
         return not "".join(row).strip()
 
     def _convert(self, rows: list[Row], lines: Sequence[int]) -> tuple[Array, Array | None]:

@@ -143,9 +143,7 @@ def test_bad_binary_files_are_refused(tmp_path, name, content, message):
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the measured logs are not here")
 def test_logs_of_real_rigs_load_unchanged():
-    qube = read_logs(
-        log_problem(SHARED, ["theta", "alpha"], ["plant_input"], files="qube-servo/*.csv", skip=1)
-    )
+    qube = read_logs(log_problem(SHARED, ["theta", "alpha"], ["plant_input"], files="qube-servo/*.csv", skip=1))
     assert [len(episode.states) for episode in qube.episodes] == [1900] * 6
     raw = np.loadtxt(min(SHARED.glob("qube-servo/*.csv")), delimiter=",", skiprows=501)
     assert (qube.episodes[0].states == raw[::5, 3:5]).all()

@@ -10,9 +10,7 @@ from safedmd.protocol.tables import Table
 DT = 0.01
 
 
-def log_problem(
-    folder=Path(), states=("theta", "omega"), inputs=("torque",), dt=DT, derivatives=None, **data
-):
+def log_problem(folder=Path(), states=("theta", "omega"), inputs=("torque",), dt=DT, derivatives=None, **data):
     values = {
         "dt": dt,
         "states": dict.fromkeys(states, (-10, 10)),

@@ -1,0 +1,47 @@
+"""Every `sh` and `python` block of the manual runs as written, in order, in an empty folder for each page."""
+
+import argparse
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+from safedmd.cli.main import COMMANDS, build_parser
+from support.pages import ROOT, run_page
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+PACKAGES = ["designer", "designer.report", "designer.paper", "runtime", "sim", "protocol", "examples"]
+
+
+# The tutorial runs from an installed wheel, in test_install.py. The code map has no snippet.
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem not in ("tutorial", "code-map")], ids=lambda p: p.name)
+def test_the_snippets_run(page, tmp_path):
+    assert run_page(page, tmp_path, Path(sys.executable).parent) > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_flag_is_in_the_manual(command):
+    (commands,) = (
+        action for action in build_parser(command)._actions if isinstance(action, argparse._SubParsersAction)
+    )
+    for action in commands.choices[command]._actions:
+        assert not action.option_strings or any(flag in MANUAL for flag in action.option_strings), action.option_strings
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_every_public_name_is_in_the_manual(package):
+    assert [name for name in importlib.import_module(f"safedmd.{package}").__all__ if f"`{name}" not in MANUAL] == []
