@@ -47,7 +47,7 @@ class _Detail:
         value = w[:, self.axis]
         if self.ripple:
             return np.sin(self.scale * value) if self.odd else np.cos(self.scale * value) - 1
-        return np.clip(value if self.odd else np.abs(value), -self.scale, self.scale)
+        return np.asarray(np.clip(value if self.odd else np.abs(value), -self.scale, self.scale))
 
 
 def rich_features(w: Array, residuals: Array, terms: Features, independent: int) -> Features:
