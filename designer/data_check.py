@@ -22,63 +22,93 @@ from safedmd.designer.residuals import (
     unresolved_level,
 )
 from safedmd.designer.samples import Box, Samples
-from safedmd.designer.verdict import CounterExample, Verdict
-from safedmd.protocol.arrays import Array
-from safedmd.protocol.signals import setpoints
+from safedmd.designer.verdict import Confidence, CounterExample, Verdict
+from safedmd.protocol.arrays import Array, Indices
+from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.signals import highs, lows, setpoints
 
 _MOST_SAMPLES = 40_000
 _FEWEST_INSIDE, _FEWEST_BLOCKS = 100, 10
 _REACH, _COVERED = 0.3, 0.98  # so much of the region must be within this many of its radii of a sample
+_INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
+_NO_STATEMENT = "The held-out data support no statement."
+_FAILURE = "logged samples show V rising, or falling more slowly than certified, beyond the noise"
 
 
-def check_on_data(certified: Certified, samples: Samples, delta: float) -> Verdict:
+def check_on_data(certified: Certified, samples: Samples, confidence: Confidence) -> Verdict:
     controller, region = certified.controller, Region(certified.controller)
     samples = samples[controller.level(_whole_states(certified, samples)) <= 1].thinned(_MOST_SAMPLES)
     blocks = len(np.unique(samples.blocks))
     if len(samples) < _FEWEST_INSIDE or blocks < _FEWEST_BLOCKS:
         few = f"Only {len(samples)} held-out samples, in {blocks} block(s), lie in the region; record more there."
-        return Verdict((), "The held-out data support no statement.", (few,))
+        return Verdict((), _NO_STATEMENT, gaps=(few,), too_few_logged=True)
 
-    outcome = _Outcome.of(certified, region, samples)
-    decay, share = certified.lyapunov.decay, float(np.log(1 / delta) / blocks)
-    points = region.to_ball(region.uniform(2000, np.random.default_rng(0)))
-    covered = float(np.mean(KDTree(region.to_ball(outcome.states)).query(points)[0] <= _REACH))
+    outcome, points = _Outcome.of(certified, region, samples), region.uniform(2000, np.random.default_rng(0))
+    covered = _share_near(region.to_ball(points), region.to_ball(outcome.states), _REACH)
+    gaps = _input_gaps(controller, controller.law(points), samples.inputs)
+    if covered < _COVERED:
+        gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
+    if 3 * outcome.noise > np.sqrt(1 - certified.lyapunov.decay**2):
+        gaps += ("The noise in the data is strong enough to carry the state out of the region.",)
+    failing, share = outcome.failing_samples(), confidence.share_below(blocks)
+    tested = f"On {len(samples)} held-out samples inside the region, in {blocks} separate blocks."
     verdict = Verdict(
+        tested=(tested,),
+        statement=_NO_STATEMENT,
+        doubts=_doubts(certified, outcome, len(failing)),
+        gaps=gaps,
+        counter_example=outcome.failing_neighbourhood(region),
+        facts={"points": len(samples), "covered": covered, "noise": outcome.noise},
+    )
+    if len(failing) and outcome.error_to_bound > 1:  # no wild readings, then: the smooth fit sees it too
+        row, failure = failing[outcome.levels[failing].argmin()], f"{len(failing)} {_FAILURE}"
+        example = CounterExample(outcome.states[row], float(outcome.levels[row]), failure)
+        return replace(verdict, counter_example=verdict.counter_example or example)
+    if len(failing):
+        return verdict
+    return replace(
+        verdict,
         tested=(
-            f"On {len(samples)} held-out samples inside the region, in {blocks} separate blocks; {100 * covered:.0f}% "
-            "of the region is close to one.",
+            tested,
             "With each sample's residual carried over to the controller's input, V falls at the certified rate up "
             "to the noise, sample by sample and on average over every neighbourhood.",
         ),
-        statement=f"With confidence {100 * (1 - delta):.10g}%, fewer than {100 * min(share, 1):.2g}% of further blocks "
-        "recorded in the same way would hold a violation. This supposes that the states are all that the plant "
-        "remembers, and that the plant stays as it was.",
-        counter_example=outcome.failing_neighbourhood(region),
-        facts={
-            "points": len(samples),
-            "covered": covered,
-            "violating_share_below": share,
-            "noise": outcome.noise,
-        },
+        statement=f"{confidence}, fewer than {100 * share:.2g}% of further blocks recorded in the same way would "
+        "hold a violation. This supposes that the states are all that the plant remembers, and that the plant "
+        "stays as it was.",
+        facts=verdict.facts | {"violating_share_below": share},
     )
-    outliers = outcome.failing_samples()
-    if outliers:
-        verdict = verdict.lacking(f"At {outliers} held-out sample(s) V falls less than certified, beyond the noise.")
-    if 3 * outcome.noise > np.sqrt(1 - decay**2):
-        verdict = verdict.lacking("The noise in the data is strong enough to carry the state out of the region.")
-    if outcome.unresolved > _UNRESOLVED * (1 - decay):
-        verdict = verdict.lacking(
+
+
+def _share_near(points: Array, data: Array, reach: float, neighbours: int = 1) -> float:
+    return float(np.mean(KDTree(data).query(points, k=[neighbours])[0] <= reach))
+
+
+def _input_gaps(controller: ControllerFile, commands: Array, logged: Array) -> tuple[str, ...]:
+    """A residual says nothing of an input that is far from any that was tried: the actuator may saturate there."""
+    spans = np.abs(commands - setpoints(controller.inputs)).max(axis=0)
+    spans = np.maximum(spans, 0.01 * (highs(controller.inputs) - lows(controller.inputs)))
+    covered = _share_near(commands / spans, logged / spans, _INPUT_REACH * len(spans), neighbours=3)
+    if covered >= _COVERED:
+        return ()
+    return (
+        f"Only {100 * covered:.0f}% of the controller's commands are close to inputs in the held-out logs; record "
+        "with the inputs at many levels, both ways and together.",
+    )
+
+
+def _doubts(certified: Certified, outcome: "_Outcome", failing: int) -> tuple[str, ...]:
+    doubts = [f"At {failing} held-out sample(s) V falls less than certified, beyond the noise."] * bool(failing)
+    if outcome.unresolved > _UNRESOLVED * (1 - certified.lyapunov.decay):
+        doubts.append(
             "Near the setpoint the residuals hold a pattern that the data are too sparse to resolve; record more "
             "there, or add what causes it to the dictionary."
         )
     if outcome.error_to_bound > 1:
-        verdict = verdict.lacking(contradiction(certified, outcome.error_to_bound, "held-out data"))
-    if covered < _COVERED:
-        gaps = f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it."
-        return replace(verdict.lacking(gaps), gaps=True)
-    return verdict
+        doubts.append(contradiction(certified, outcome.error_to_bound, "held-out data"))
+    return tuple(doubts)
 
 
 def _whole_states(certified: Certified, samples: Samples) -> Array:
@@ -132,9 +162,9 @@ class _Outcome:
             error_to_bound=_error_to_bound(certified, box, wanted, fit, features),
         )
 
-    def failing_samples(self) -> int:
+    def failing_samples(self) -> Indices:
         allowed = deviations_allowed(len(self.excess), _FALSE_ALARM) * (self.noise + self.doubt)
-        return int((~(self.excess <= allowed + 1e-9)).sum())
+        return np.flatnonzero(~(self.excess <= allowed + 1e-9))
 
     def failing_neighbourhood(self, region: Region) -> CounterExample | None:
         """The one closest to the setpoint in which V falls too little on average."""
@@ -149,7 +179,7 @@ class _Outcome:
             return None
         cell = min(failing, key=lambda cell: (self.levels[cell].max(), len(cell)))
         row = cell[np.nan_to_num(self.unbiased[cell], nan=np.inf).argmax()]
-        failure = f"{len(cell)} logged samples show V rising, or falling more slowly than certified, beyond the noise"
+        failure = f"{len(cell)} {_FAILURE}"
         return CounterExample(self.states[row], float(self.levels[row]), failure)
 
 

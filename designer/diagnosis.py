@@ -18,18 +18,13 @@ _EXCITE = "record again with an independent random signal added to it, as `safed
 
 
 def diagnose_logs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
-    """Raises on a fault. What comes back is evidence that the logs lack, which rules out `validated`."""
+    """Raises on a fault. What comes back are doubts, which rule out `validated`."""
     _require_variation(problem, samples)
     some = samples.thinned(_MOST_SAMPLES)
     require_excitation(problem, some, None)
     _require_steady_gain(problem, some)
     _require_data_near_setpoint(problem, samples)
-    return _late_inputs(problem, some) + tuple(
-        f"The input {signal.name!r} takes only two values, so nothing shows how the plant answers to others; "
-        "record it over its whole range."
-        for signal, values in zip(problem.inputs, some.inputs.T, strict=True)
-        if len(np.unique(values)) <= 2
-    )
+    return _late_inputs(problem, some)
 
 
 def require_excitation(problem: ProblemFile, samples: Samples, dictionary: Dictionary | None) -> None:

@@ -25,7 +25,7 @@ def describe_verdict(verdict: Verdict) -> dict[str, Any]:
     return words | {"check": verdict.facts}
 
 
-def describe_region(certified: Certified, source: Source) -> dict[str, Any]:
+def describe_region(certified: Certified, source: Source, verdict: Verdict) -> dict[str, Any]:
     controller, region, rng = certified.controller, Region(certified.controller), np.random.default_rng(0)
     n, ranges = plant_size(controller), source.ranges()
     commands = controller.law(np.vstack([region.edge(4000, rng), region.uniform(4000, rng)]))
@@ -44,7 +44,9 @@ def describe_region(certified: Certified, source: Source) -> dict[str, Any]:
             "held_samples": tolerance.held,
             "simulated_on": "model" if source.plant is None else "plant",
         },
-        "advice": _advice(certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay),
+        "advice": _advice(
+            certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay, not verdict.missing
+        ),
     }
 
 
@@ -96,7 +98,9 @@ def provenance(source: Source) -> dict[str, Any]:
     }
 
 
-def _advice(certified: Certified, source: Source, reach: Array, effort: Array, delay: float) -> list[str]:
+def _advice(
+    certified: Certified, source: Source, reach: Array, effort: Array, delay: float, validated: bool
+) -> list[str]:
     controller, advice = certified.controller, []
     commands_escape = (effort > 1).any() and not controller.enforce_ranges
     if commands_escape:
@@ -106,6 +110,8 @@ def _advice(certified: Certified, source: Source, reach: Array, effort: Array, d
         advice.append(
             f"The inputs go beyond their ranges, {spans}; remove enforce_ranges = false before using a real actuator."
         )
+    elif not validated:
+        advice.append("Supply what is missing before relying on this controller, and try it with care until then.")
     elif (reach > _BINDS).all():
         advice.append("The region reaches every state range; widen the ranges for a larger one.")
     elif (effort > 0.9).any():

@@ -71,7 +71,8 @@ class Modeller:
         if samples is self.source.for_fitting:
             return whole
         rows = len(whole.triangle) - whole.width
-        return Regression.of(whole.dictionary, whole.inputs, samples, rows, self.source.window)
+        local = Regression.of(whole.dictionary, whole.inputs, samples, rows, self.source.window)
+        return local if local.is_excited else whole
 
     def _row_bound(self, model: StateModel) -> RowBound:
         if self.source.plant is not None:

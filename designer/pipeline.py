@@ -51,13 +51,13 @@ def _run_stages(problem: Problem, report: Progress) -> ControllerFile:
         return replace(baseline, evidence={"notes": list(source.notes)}, provenance=provenance(source))
 
     box = source.largest_box()
-    if source.plant is None:
+    if source.sampling is None:
         doubts += offset_in_logs(dictionary, source.problem.inputs, source.samples, box)
     certified, doubts = _certify(Modeller(source, settings, regression, box), doubts, report)
     report("Trying to refute it", None)
-    certified, verdict, level = grade(certified, source, settings.delta, () if source.plant else doubts)
+    certified, verdict, level = grade(certified, source, settings.delta, doubts)
     report("Simulating delays", None)
-    evidence = describe_verdict(verdict) | describe_region(certified, source) | {"margin": certified.verify()}
+    evidence = describe_verdict(verdict) | describe_region(certified, source, verdict) | {"margin": certified.verify()}
     return replace(
         certified.exported(),
         grade=verdict.grade,

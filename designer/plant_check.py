@@ -11,7 +11,7 @@ from safedmd.designer.lifted_certificate import LiftedCertificate
 from safedmd.designer.maximise import maximise
 from safedmd.designer.region import Region
 from safedmd.designer.tolerance import settles
-from safedmd.designer.verdict import CounterExample, Verdict
+from safedmd.designer.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import Derivative, highs, lows
 from safedmd.sim.plant import Plant
@@ -23,7 +23,7 @@ _SLACK = 1e-9
 _DETOUR = 2.0  # between samples, a state may go this many times as far as the region does
 
 
-def check_on_plant(certified: Certified, plant: Plant, delta: float, seed: int) -> Verdict:
+def check_on_plant(certified: Certified, plant: Plant, confidence: Confidence, seed: int) -> Verdict:
     trial, rng = _Trial(certified, plant), np.random.default_rng([seed, 1])
     controller, region, n = certified.controller, trial.region, len(plant.states)
     uniform, edge = region.uniform(_UNIFORM, rng), region.edge(_EDGE, rng)
@@ -32,7 +32,7 @@ def check_on_plant(certified: Certified, plant: Plant, delta: float, seed: int) 
     starts = region.to_ball(np.nan_to_num(np.vstack([uniform, edge, near, *paths]), posinf=0, neginf=0))
     worst, _ = maximise(trial.scores, np.clip(starts, -1, 1), rng, rounds=20)
 
-    share = float(np.log(1 / delta) / max(len(uniform), 1))
+    share = confidence.share_below(len(uniform))
     verdict = Verdict(
         tested=(
             f"On the plant's equations, at {trial.count} states: {len(uniform)} uniform over the region, others on "
@@ -41,7 +41,7 @@ def check_on_plant(certified: Certified, plant: Plant, delta: float, seed: int) 
             + (", the inputs are in range" if controller.enforce_ranges else "")
             + (", and the state stays bounded between samples." if not plant.discrete else "."),
         ),
-        statement=f"With confidence {100 * (1 - delta):.10g}%, any states at which this fails make up less than "
+        statement=f"{confidence}, any states at which this fails make up less than "
         f"{100 * share:.2g}% of the region's volume, provided that the equations describe the plant.",
         counter_example=trial.counter_example,
         facts={
@@ -51,9 +51,11 @@ def check_on_plant(certified: Certified, plant: Plant, delta: float, seed: int) 
         },
     )
     if len(uniform) < _FEWEST_UNIFORM:
-        verdict = verdict.lacking(f"The region is so thin that only {len(uniform)} uniform samples fell into it.")
+        verdict = replace(
+            verdict, gaps=(f"The region is so thin that only {len(uniform)} uniform samples fell into it.",)
+        )
     if worst[3] > 1:
-        verdict = verdict.lacking(contradiction(certified, float(worst[3]), "plant"))
+        verdict = verdict.doubting(contradiction(certified, float(worst[3]), "plant"))
     if any(isinstance(state.source, Derivative) for state in controller.states):
         verdict = _with_filters(verdict, certified, plant)
     return verdict
@@ -68,7 +70,7 @@ def _with_filters(verdict: Verdict, certified: Certified, plant: Plant) -> Verdi
         return replace(
             verdict, counter_example=CounterExample(start, float(certified.controller.level(start)), failure)
         )
-    return verdict.lacking(
+    return verdict.doubting(
         f"The proof is about the true states. With the derivative filters in the loop, {len(starts)} simulated "
         "starts settle, but nothing is proved."
     )
@@ -84,8 +86,8 @@ def contradiction(certified: Certified, factor: float, witness: str) -> str:
     size = f"{factor:.3g} times the bound" if factor < 1e200 else "not covered at all"
     return (
         f"The error bound is contradicted by the {witness}: inside the region the model's error is {size}.{numbers} "
-        "The proof does not apply, and only the tests speak for this controller; the loop may stall or hunt "
-        "near the setpoint."
+        "The proof does not apply, and only the tests speak for this controller; the loop may fail to "
+        "converge, above all near the setpoint."
     )
 
 

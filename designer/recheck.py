@@ -13,7 +13,7 @@ from safedmd.designer.region import Region
 from safedmd.designer.results import Check, Design
 from safedmd.designer.setpoint import offset_in_logs
 from safedmd.designer.source import Source
-from safedmd.designer.verdict import CounterExample
+from safedmd.designer.verdict import Confidence, CounterExample
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError, InputError
@@ -38,11 +38,13 @@ def check(controller: Design | ControllerFile | PathLike, problem: Problem | Pat
         margin = certified.verify()
         source = Source.open(problem, settle=False)
         held_out = None if source.sampling else source.samples
-        missing = () if source.plant else _doubts_about_logs(file, source)
+        missing = () if source.sampling else _doubts_about_logs(file, source)
         if source.plant is None and source.samples.digest() == file.provenance.get("data_hash"):
             held_out = source.split.check
             missing += (ONLY_THE_FIT,) if ONLY_THE_FIT in file.evidence.get("missing", ()) else ()
-        verdict = refute(certified, source, held_out, problem._settings.delta, _FRESH_SEED).lacking(*missing)
+        verdict = refute(certified, source, held_out, Confidence(problem._settings.delta), _FRESH_SEED).doubting(
+            *missing
+        )
     example = verdict.counter_example or _outside_ranges(file, source.problem)
     if example is not None:
         raise example.as_error(file, "Do not run it on this plant; design a controller for this problem.")
@@ -74,7 +76,7 @@ def _doubts_about_logs(controller: ControllerFile, source: Source) -> tuple[str,
         source.require_enough()
         missing = diagnose_logs(source.problem, source.samples)
     except CertificationError as fault:
-        return (f"These logs cannot validate a controller: {fault}.",)
+        return () if source.plant else (f"These logs cannot validate a controller: {fault}.",)
     dictionary = Dictionary.parse(source.problem.states, controller.dictionary.observables, "controller")
     return missing + offset_in_logs(dictionary, source.problem.inputs, source.samples, source.largest_box())
 

@@ -14,7 +14,7 @@ from safedmd.protocol.files import PathLike
 
 GRADE_MEANINGS = {
     "validated": "the LMIs hold, and an independent check found no counter-example",
-    "assumed": "the LMIs hold, but independent evidence does not cover the region",
+    "assumed": "the LMIs hold, but evidence for the error bound is missing, or speaks against it",
     "uncertified": "a baseline with no certificate; nothing says that it is stable",
 }
 
@@ -94,9 +94,10 @@ def design_rows(controller: ControllerFile) -> Rows:
         extents = ", ".join(f"{name} ±{value:.3g}" for name, value in evidence["extents"].items())
         spans = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["input_spans"].items())
         trace = f"; tr(P⁻¹) = {np.trace(controller.lyapunov.P_inverse):.3g}" if controller.method == "lifted" else ""
+        proviso = "" if controller.grade == "validated" else ", if the error bound holds"
         rows += [
             ("Region", f"volume {evidence['volume']:.3g}, out to {extents} from the setpoint{trace}"),
-            ("Decay", f"guaranteed time constant {evidence['time_constant']:.3g} s"),
+            ("Decay", f"guaranteed time constant {evidence['time_constant']:.3g} s{proviso}"),
             ("Inputs", f"{spans} over the region"),
             ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
         ]

@@ -120,6 +120,18 @@ class Samples:
         inside[starts[:, None] + np.arange(window)] = True
         return self if inside.all() else self[inside]
 
+    def without_spikes(self) -> tuple["Samples", int]:
+        """Without the samples around each lone reading that jumps by far more than any usual step, and their count."""
+        steps, first = self.successors - self.states, self.window_starts(2)
+        jumps = np.abs(steps[first]) > 4 * np.quantile(np.abs(steps), 0.99, axis=0) + 1e-3 * np.ptp(self.states, axis=0)
+        returns = np.abs(steps[first] + steps[first + 1]) < np.abs(steps[first]) / 2
+        spikes = first[(jumps & returns).any(axis=1)]
+        if not 0 < len(spikes) <= len(self) // 200:  # frequent ones are no accidents, and stay as evidence
+            return self, 0
+        kept = np.ones(len(self), dtype=bool)
+        kept[np.minimum(spikes[:, None] + np.arange(3), len(self) - 1)] = False  # a difference carries it one further
+        return self[kept], len(spikes)
+
     def digest(self) -> str:
         digest = hashlib.sha256()
         for part in (self.states, self.inputs, self.successors):

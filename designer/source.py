@@ -58,7 +58,10 @@ class Source:
         else:
             recording = read_logs(file, lambda done: progress("Reading the logs", done))
         samples = Samples.from_trajectories([(episode.states, episode.inputs) for episode in recording.episodes])
-        return cls(file, samples, plant, None, notes + recording.notes, dict(recording.counts))
+        samples, spikes = samples.without_spikes()
+        if spikes:
+            notes += (f"Left out {spikes} wild reading(s), where a state jumps and comes straight back.",)
+        return cls(file, samples, plant, None, recording.notes + notes, dict(recording.counts) | {"spikes": spikes})
 
     def require_enough(self) -> None:
         if self.plant is None and (len(self.samples) < FEWEST_LOGGED or not len(self.split.check)):
@@ -128,7 +131,11 @@ class Source:
         box = self.ranges()
         if self.plant is not None:
             return box
-        above = np.append(self.samples.states.max(axis=0), self.samples.inputs.max(axis=0)) - box.centre
-        below = box.centre - np.append(self.samples.states.min(axis=0), self.samples.inputs.min(axis=0))
-        seen = np.append(np.minimum(above, below)[: box.n], np.maximum(above, below)[box.n :])
+        states, centre = self.samples.states - box.centre[: box.n], box.centre[box.n :]
+        seen_states = np.minimum(states.max(axis=0), -states.min(axis=0))
+        # A few spikes do not show how an actuator behaves. Inputs on one side only, as in the paper's layout,
+        # still give a design, which the check then finds uncovered.
+        below, above = np.quantile(self.samples.inputs - centre, [0.005, 0.995], axis=0) * [[-1], [1]]
+        nearer, farther = np.minimum(above, below), np.maximum(above, below)
+        seen = np.append(seen_states, np.where(nearer > 0.05 * farther, nearer, farther))
         return box.scaled(np.clip(1.02 * seen / box.half_widths, 1e-6, 1))

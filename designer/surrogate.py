@@ -108,6 +108,17 @@ class Regression:
     def width(self) -> int:
         return len(self.scales)
 
+    @property
+    def _linear(self) -> list[int]:
+        """The columns of x and u."""
+        size = self.dictionary.size
+        return [*range(len(self.dictionary.states)), *range(size, size + len(self.inputs))]
+
+    @property
+    def is_excited(self) -> bool:
+        """Whether at least every state and input varies on its own."""
+        return bool(np.linalg.svd(self.triangle[:, self._linear], compute_uv=False)[-1] > 1e-6)
+
     def require_full_rank(self) -> None:
         """Name the first regressor that the data cannot tell from the ones before it."""
         if self.count < self.width:
@@ -151,10 +162,10 @@ class Regression:
 
         Each would cost the LMI a channel. What they did explain stays in the residual, which is bounded later.
         """
-        size, n = self.dictionary.size, len(self.dictionary.states)
-        linear = [*range(n), *range(size, size + len(self.inputs))]
-        independent = np.abs(np.diag(self.triangle)[: self.width]) >= _RANK_TOLERANCE
-        kept = np.array(linear + [k for k in np.flatnonzero(independent) if k not in linear])
+        linear = self._linear
+        order = np.array(linear + [k for k in range(self.width) if k not in linear])
+        independent = np.abs(np.diag(triangular_factor(self.triangle[:, order]))) >= _RANK_TOLERANCE
+        kept = order[independent | (np.arange(self.width) < len(linear))]
         steps = self.triangle[:, self.width :]
         variance = (steps[self.width :] ** 2).sum(axis=0) / max(self.count - self.width, 1)
         allowed = np.maximum(_SIGNIFICANT * variance, _NEGLIGIBLE**2 * (steps**2).sum(axis=0)) + 1e-300

@@ -1,5 +1,6 @@
 """What an attempt to refute a controller comes to."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,23 +24,44 @@ class CounterExample:
         )
 
 
+@dataclass(frozen=True)
+class Confidence:
+    """1 − δ, shared out over all the `looks` that may be taken, so that it holds for whichever one passes."""
+
+    delta: float
+    looks: int = 1
+
+    def share_below(self, passes: int) -> float:
+        """What share of all cases can fail, if so many independent ones passed."""
+        return min(math.log(self.looks / self.delta) / max(passes, 1), 1.0)
+
+    def __str__(self) -> str:
+        return f"With confidence {100 * (1 - self.delta):.10g}%"
+
+
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`tested` and `statement` say what was done and what follows; `missing` says what keeps it from `validated`.
+    """`tested` and `statement` say what was done and what follows.
 
-    `gaps` says that only parts of the region lack evidence, so that a smaller one might be validated.
+    `doubts` speak against the certificate. `gaps` only lack evidence, which a smaller region may not.
+    `too_few_logged` says that logs were looked at, but had next to nothing inside the region.
     """
 
     tested: tuple[str, ...]
     statement: str
-    missing: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    gaps: tuple[str, ...] = ()
     counter_example: CounterExample | None = None
-    gaps: bool = False
+    too_few_logged: bool = False
     facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def missing(self) -> tuple[str, ...]:
+        return self.doubts + self.gaps
 
     @property
     def grade(self) -> str:
         return "assumed" if self.missing else "validated"
 
-    def lacking(self, *reasons: str) -> "Verdict":
-        return replace(self, missing=(*self.missing, *reasons))
+    def doubting(self, *reasons: str) -> "Verdict":
+        return replace(self, doubts=(*self.doubts, *reasons))

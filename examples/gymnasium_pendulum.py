@@ -38,7 +38,7 @@ torque = [-2, 2]
 files = ["logs/*.csv"]
 """
 BLIND_EPISODES = 20
-HELD_EPISODES = 60
+HELD_EPISODES = 200
 STARTS = 4
 
 
@@ -100,7 +100,7 @@ def main(folder: Path) -> None:
     design(problem).save(controller)
 
     # That controller holds it up while more are recorded, all over its region.
-    collect(edge(controller, HELD_EPISODES), "--controller", controller, "--duration", 1.5)
+    collect(edge(controller, HELD_EPISODES), "--controller", controller, "--duration", 1)
     result = design(problem)
     result.save(controller)
     print(result, flush=True)

@@ -112,6 +112,11 @@ def test_logs_of_the_same_plant_validate_and_those_of_a_heavier_one_refute():
             check(result, logs(field))
 
 
+def test_logs_of_small_inputs_cannot_validate_a_controller_that_commands_large_ones():
+    logs = Logs(*episodes(lambda x, u: pendulum(x, np.clip(u, -5, 5)), PENDULUM, policy=lambda x, u: u / 6))
+    assert check(design(example("pendulum")), Problem(**PENDULUM, data=logs)).grade == "assumed"
+
+
 def test_a_refuted_region_shrinks_to_one_that_holds():
     def field(x, u):
         return pendulum(x, u + 40 * np.maximum(x[0] - 2, 0))

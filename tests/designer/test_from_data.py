@@ -8,6 +8,7 @@ from support.plants import (
     PENDULUM,
     VAN_DER_POL,
     episodes,
+    example,
     inputs_in_range,
     pendulum,
     transitions,
@@ -125,10 +126,38 @@ def test_an_input_that_acts_late_is_named():
         design(Problem(**PENDULUM, data=Logs([x[:-1] for x in states], [u[1:] for u in inputs]), dictionary=SINE))
 
 
-def test_two_input_levels_cannot_validate():
-    result = from_episodes(policy=lambda x, u: 20 * np.sign(u))
+@pytest.mark.parametrize(
+    "policy",
+    [lambda x, u: 20 * np.sign(u), lambda x, u: 30 * np.round(u / 30), lambda x, u: np.abs(u)],
+    ids=["two levels", "three levels", "one side"],
+)
+def test_commands_unlike_any_logged_input_cannot_be_validated(policy):
+    result = from_episodes(policy=policy)
     assert result.grade == "assumed"
-    assert "only two values" in " ".join(result.summary()["missing"])
+    assert "commands are close to inputs" in " ".join(result.summary()["missing"])
+
+
+def test_a_few_large_inputs_do_not_widen_the_design():
+    result = from_episodes(policy=lambda x, u: np.where(u > 29.9, u, u / 4))
+    assert np.abs(result.summary()["input_spans"]["torque"]).max() < 8
+
+
+def test_a_wild_reading_is_left_out_and_counted():
+    states, inputs = episodes(pendulum, PENDULUM, noise=1e-3)
+    states[7][11, 1] += 3
+    result = design(Problem(**PENDULUM, data=Logs(states, inputs), dictionary=SINE))
+    assert (result.grade, result.controller.provenance["logs"]["spikes"]) == ("validated", 1)
+    assert result.summary()["volume"] > 70
+
+
+@pytest.mark.parametrize("offset", [0, 0.5])
+def test_equations_do_not_hide_logs_that_speak_against_them(offset):
+    logs = Logs(*episodes(lambda x, u: pendulum(x, u + offset), PENDULUM, noise=1e-3))
+    try:
+        outcome = design(example("pendulum", data=logs)).grade
+    except CertificationError as refusal:
+        outcome = refusal.details["cause"]
+    assert outcome in (("assumed", "refuted") if offset else ("validated",))
 
 
 def test_the_region_stays_inside_the_data():
