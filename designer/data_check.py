@@ -29,7 +29,7 @@ from safedmd.protocol.signals import highs, lows, setpoints
 
 _MOST_SAMPLES = 40_000
 _FEWEST_INSIDE, _FEWEST_BLOCKS = 100, 10
-_REACH, _COVERED = 0.3, 0.98  # so much of the region must be within this many of its radii of a sample
+_REACH, _COVERED = 0.21, 0.98  # so much of the region must be within √n times this many radii of a sample
 _INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
@@ -46,7 +46,7 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
         return Verdict((), _NO_STATEMENT, gaps=(few,), too_few_logged=True)
 
     outcome, points = _Outcome.of(certified, region, samples), region.uniform(2000, np.random.default_rng(0))
-    covered = _share_near(region.to_ball(points), region.to_ball(outcome.states), _REACH)
+    covered = _share_near(region.to_ball(points), region.to_ball(outcome.states), _REACH * np.sqrt(points.shape[1]))
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
     if covered < _COVERED:
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)

@@ -14,9 +14,10 @@ from safedmd.designer.linear_algebra import least_squares, triangular_factor
 from safedmd.designer.samples import Box, Samples
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.signals import Signal, names, setpoints
 
+MAX_UNKNOWNS = 1200  # in each row
 _RANK_TOLERANCE = 1e-9
 _NEGLIGIBLE = 1e-3  # of a row's typical step
 _SIGNIFICANT = 16.0  # a squared t statistic
@@ -85,6 +86,11 @@ class Regression:
         Time is linear in the samples, and memory is constant.
         """
         width = (dictionary.size + 1) * (len(inputs) + 1) - 1
+        if width > MAX_UNKNOWNS:
+            raise InputError(
+                f"{dictionary.size} states and observables with {len(inputs)} input(s) make {width} unknowns in each "
+                f"row of the model, over the limit of {MAX_UNKNOWNS}; use fewer observables"
+            )
         triangle, done, count = np.zeros((width + rows, width + rows)), 0, 0
         for chunk in samples.chunks():
             z = dictionary.lift(chunk.states)
@@ -178,7 +184,9 @@ class Regression:
             harm = (rises / allowed).max(axis=1)
             if harm.min() > 1:
                 break
-            drop = len(linear) + int(harm.argmin())
+            # One at a time, since a term may be idle only while its twin is there; but by the dozen if hundreds.
+            batch = int(np.clip((len(kept) - 150) // 8, 1, (harm <= 1).sum()))
+            drop = len(linear) + np.argsort(harm, kind="stable")[:batch]
             kept, factor = np.delete(kept, drop), np.delete(factor, drop, axis=1)
         return self._surrogate(kept)
 

@@ -80,6 +80,12 @@ def test_misshapen_data_get_a_clear_answer(data, complaint):
         design(Problem(**PENDULUM, data=data))
 
 
+def test_a_regression_too_wide_to_finish_is_refused():
+    inputs = {f"u{k}": (-1, 1) for k in range(12)}
+    with pytest.raises(InputError, match="over the limit of 1200"):
+        design(example("pendulum", inputs=inputs, dictionary={"monomials": 14}, data={"samples": 10}))
+
+
 def test_a_size_that_would_exhaust_memory_is_refused_with_an_estimate():
     with pytest.raises(InputError, match=r"would need about \d+ GB"):
         design(example("pendulum", dictionary={"monomials": 14}, design={"method": "lifted"}))
