@@ -1,5 +1,8 @@
 """Checking a controller that exists, against any problem's plant or logs."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -19,7 +22,7 @@ from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.signals import highs, lows, names
+from safedmd.protocol.signals import Derivative, PreviousInput, Signal, highs, lows, names, setpoints
 
 _FRESH_SEED = 1000  # none that `design` uses
 
@@ -36,28 +39,28 @@ def check(controller: Design | ControllerFile | PathLike, problem: Problem | Pat
     require_same_loop(file, problem, where)
     with threadpool_limits(1):
         margin = certified.verify()
-        source = Source.open(problem, settle=False)
+        source = Source.open(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
         held_out = None if source.sampling else source.samples
-        missing = () if source.sampling else _doubts_about_logs(file, source)
+        certified, doubts = _about_equilibrium(certified, source)
+        doubts += () if source.sampling else _doubts_about_logs(file, source)
         if source.plant is None and source.samples.digest() == file.provenance.get("data_hash"):
             held_out = source.split.check
-            missing += (ONLY_THE_FIT,) if ONLY_THE_FIT in file.evidence.get("missing", ()) else ()
-        verdict = refute(certified, source, held_out, Confidence(problem._settings.delta), _FRESH_SEED).doubting(
-            *missing
-        )
+            doubts += (ONLY_THE_FIT,) if ONLY_THE_FIT in file.evidence.get("missing", ()) else ()
+        confidence = Confidence(problem._settings.delta)
+        verdict = refute(certified, source, held_out, confidence, _FRESH_SEED).doubting(*doubts)
     example = verdict.counter_example or _outside_ranges(file, source.problem)
     if example is not None:
         raise example.as_error(file, "Do not run it on this plant; design a controller for this problem.")
-    return Check(file.name, verdict.grade, describe_verdict(verdict) | {"margin": margin})
+    return Check(file.name, verdict.grade, describe_verdict(verdict) | {"margin": margin, "notes": list(source.notes)})
 
 
 def require_same_loop(controller: ControllerFile, problem: Problem, where: str) -> None:
     file = problem._file
     states = controller.states[: plant_size(controller)]
     for what, ours, theirs in (
-        ("states", names(states), names(file.states)),
-        ("inputs", names(controller.inputs), names(file.inputs)),
-        ("derivatives", [state.source for state in states], [state.source for state in file.states]),
+        ("states", list(names(states)), list(names(file.states))),
+        ("inputs", list(names(controller.inputs)), list(names(file.inputs))),
+        ("derivatives", _filters(states), _filters(file.states)),
         ("dt", controller.dt, file.dt),
     ):
         if ours != theirs:
@@ -68,6 +71,40 @@ def require_same_loop(controller: ControllerFile, problem: Problem, where: str) 
                 f"{file.root.where('setpoint')}: {asked.name} = {asked.setpoint:g} here, but {held.setpoint:g} in "
                 f"{where}; make them the same"
             )
+
+
+def _filters(states: Sequence[Signal]) -> str:
+    derived = [(state.name, state.source) for state in states if isinstance(state.source, Derivative)]
+    return ", ".join(f"{name} of {how.of} (time constant {how.time_constant!r})" for name, how in derived) or "none"
+
+
+def _signals(controller: ControllerFile) -> tuple[Signal, ...]:
+    """Those that the plant has too."""
+    return controller.states[: plant_size(controller)] + controller.inputs
+
+
+def _about_equilibrium(certified: Certified, source: Source) -> tuple[Certified, tuple[str, ...]]:
+    """The controller moved onto the plant's equilibrium, which a setpoint typed with few digits misses slightly.
+
+    Unmoved, it would be refuted arbitrarily close to the setpoint for a rounding in the problem file.
+    """
+    file = certified.controller
+    exact = {signal.name: signal.setpoint for signal in source.problem.states + source.problem.inputs}
+    if all(signal.setpoint == exact[signal.name] for signal in _signals(file)):
+        return certified, ()
+
+    def moved(signal: Signal) -> Signal:
+        name = signal.source.of if isinstance(signal.source, PreviousInput) else signal.name
+        return replace(signal, setpoint=exact[name])
+
+    states, inputs = tuple(map(moved, file.states)), tuple(map(moved, file.inputs))
+    dictionary = Dictionary.parse(states, file.dictionary.observables, "controller")
+    region = Region(file)
+    commands = file.law(region.edge(500, np.random.default_rng(0))) - setpoints(file.inputs)
+    slight = (np.abs(setpoints(inputs) - setpoints(file.inputs)) <= 0.01 * np.abs(commands).max(axis=0)).all()
+    far = "The plant's equilibrium is more than 1% of the region away from the controller's setpoint."
+    doubts = () if slight and file.level(setpoints(states)) <= 0.01**2 else (far,)
+    return Certified.read(replace(file, dictionary=dictionary, inputs=inputs)), doubts
 
 
 def _doubts_about_logs(controller: ControllerFile, source: Source) -> tuple[str, ...]:

@@ -102,9 +102,7 @@ def design_rows(controller: ControllerFile) -> Rows:
             ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
         ]
     rows += _evidence_rows(evidence)
-    return rows + [
-        (heading, text) for heading, key in (("Note", "notes"), ("Next", "advice")) for text in evidence.get(key, ())
-    ]
+    return rows + [("Next", text) for text in evidence.get("advice", ())]
 
 
 def _delay(tolerance: Mapping[str, Any], certified: int) -> str:
@@ -117,7 +115,8 @@ def _delay(tolerance: Mapping[str, Any], certified: int) -> str:
 def _evidence_rows(evidence: Mapping[str, Any]) -> Rows:
     rows = [("Checked", " ".join(evidence["tested"]))] if evidence.get("tested") else []
     rows += [("Supports", evidence["statement"])] if evidence.get("statement") else []
-    return rows + [("Missing", text) for text in evidence.get("missing", ())]
+    rows += [("Missing", text) for text in evidence.get("missing", ())]
+    return rows + [("Note", text) for text in evidence.get("notes", ())]
 
 
 def _as_text(rows: Rows) -> str:

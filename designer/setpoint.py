@@ -76,20 +76,23 @@ def offset_in_logs(dictionary: Dictionary, inputs: Sequence[Signal], samples: Sa
         return ()
     push = np.linalg.lstsq(slopes[:, n:] / lengths[:, None], -drift / lengths)[0]
     holds = np.abs((slopes[:, n:] @ push + drift) / lengths).max() < 0.2 * size
-    error = _no_equilibrium(inputs, setpoints(inputs) + push * box.inputs if holds else None)
+    error = _no_equilibrium(inputs, setpoints(inputs) + push * box.inputs if holds else None, estimated=True)
     if size > _LARGE:
         raise error
     return (f"The logs drift slightly at the setpoint, so the loop will settle beside it: {error}.",)
 
 
-def _no_equilibrium(inputs: Sequence[Signal], holding: Array | None) -> CertificationError:
+def _no_equilibrium(inputs: Sequence[Signal], holding: Array | None, estimated: bool = False) -> CertificationError:
     if holding is None:
         return CertificationError(
             "the setpoint is no equilibrium, and no input holds it; under [setpoint], choose a state in which "
             "the plant can rest",
             {"cause": "setpoint"},
         )
-    values = ", ".join(f"{signal.name} = {value:.7g}" for signal, value in zip(inputs, holding, strict=True))
+    values = ", ".join(
+        f"{signal.name} = {value:.{3 if estimated else 7}g}" for signal, value in zip(inputs, holding, strict=True)
+    )
+    values = f"by a rough estimate from the logs, {values}" if estimated else values
     inside = (lows(inputs) < holding).all() and (holding < highs(inputs)).all()
     mend = "add that under [setpoint]" if inside else "that is outside the input range; widen it or move the setpoint"
     return CertificationError(

@@ -164,10 +164,13 @@ def _checksum(content: Mapping[str, Any]) -> str:
 
 def _open_sealed(text: str, source: str) -> Table:
     mend = "restore it from a copy, or run `safedmd design` again"
+    foreign = InputError(f"{source}: not a controller file, which `safedmd design` writes; check the arguments' order")
+    if not text.lstrip().startswith("{"):
+        raise foreign
     try:
         content = json.loads(text)
-        if not isinstance(content, dict) or content.get("format") != FORMAT:
-            raise InputError(f"{source}: not a controller file; make one with `safedmd design`")
+        if content.get("format") != FORMAT:
+            raise foreign
         stated, actual = content.pop("checksum", None), _checksum(content)
     except InputError:
         raise

@@ -73,8 +73,10 @@ def disagreement(plant: Greeting, controller: Greeting) -> str | None:
         ("inputs", plant.inputs, controller.inputs),
     ):
         if ours != theirs:
-            order = " (the order matters)" if sorted(ours) == sorted(theirs) else ""
-            return f"the plant's {what} are {list(ours)}, but the controller's are {list(theirs)}{order}"
+            hint = " (the order matters)" if sorted(ours) == sorted(theirs) else ""
+            if what != "inputs" and set(theirs) < set(ours):
+                hint = " (a plant leaves out the states under its own [derivatives])"
+            return f"the plant's {what} are {list(ours)}, but the controller's are {list(theirs)}{hint}"
     if not math.isclose(plant.dt, controller.dt, rel_tol=1e-9):
         return f"the plant's dt is {plant.dt!r}, but the controller's is {controller.dt!r}"
     if plant.delay < controller.delay:

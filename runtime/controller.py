@@ -84,7 +84,7 @@ class Controller:
         Given only the measured states, it takes the others from the controller's memory.
         """
         states = self._file.states
-        if _numbers(x).size == len(states) or len(self._measured) == len(states):
+        if _numbers(x).size != len(self._measured) or len(self._measured) == len(states):
             whole = _vector(x, states, "states")
         else:
             whole = self._whole_state(_vector(x, self._measured, "measured states"))

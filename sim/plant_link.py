@@ -135,7 +135,8 @@ class PlantLink(Link):
                 self._refusal = wire.printable(str(error))
                 self._send(peer, wire.encode(wire.REFUSE, fault=self._refusal))
                 self._progress.warn(f"a controller was refused: {self._refusal}")
-        mend = f"one was refused: {self._refusal}" if self._refusal else "start one, or wait longer"
+        mend = "start one, or wait longer" + "; one with the wrong key goes unseen" * bool(self._keys)
+        mend = f"one was refused: {self._refusal}" if self._refusal else mend
         raise LoopFault(f"no controller joined at {self._endpoint} within {self._options.wait:g} s; {mend}")
 
     def _check_hello(self, message: Message) -> Greeting:

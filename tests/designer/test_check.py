@@ -117,6 +117,17 @@ def test_logs_of_small_inputs_cannot_validate_a_controller_that_commands_large_o
     assert check(design(example("pendulum")), Problem(**PENDULUM, data=logs)).grade == "assumed"
 
 
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_steady_input_typed_with_few_digits_refutes_nothing_but_a_wrong_one_does(delay):
+    setpoint = {"theta": 0.5, "torque": -4.703}
+    logs = Logs(*episodes(pendulum, PENDULUM, noise=1e-3))
+    result = design(Problem(**PENDULUM, setpoint=setpoint, data=logs, design={"delay": delay}))
+    checked = check(result, example("pendulum", setpoint=setpoint))
+    assert (checked.grade, "torque = -4.70316" in checked.summary()["notes"][0]) == ("validated", True)
+    with pytest.raises(CertificationError, match="no equilibrium"):
+        check(result, example("pendulum", setpoint=setpoint, plant={"parameters": {"g": 11}}))
+
+
 def test_a_refuted_region_shrinks_to_one_that_holds():
     def field(x, u):
         return pendulum(x, u + 40 * np.maximum(x[0] - 2, 0))

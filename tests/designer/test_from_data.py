@@ -142,6 +142,14 @@ def test_a_few_large_inputs_do_not_widen_the_design():
     assert np.abs(result.summary()["input_spans"]["torque"]).max() < 8
 
 
+def test_a_derived_velocity_is_not_taken_for_a_late_input():
+    states, inputs = episodes(pendulum, PENDULUM, policy=lambda x, u: np.linspace(-15, 15, len(u))[:, None] + u / 2)
+    problem = Problem(**PENDULUM, derivatives={"omega": {"of": "theta"}}, data=Logs([x[:, :1] for x in states], inputs))
+    missing = " ".join(design(problem).summary()["missing"])
+    assert "Filtered derivatives" in missing
+    assert "still acts" not in missing
+
+
 def test_a_wild_reading_is_left_out_and_counted():
     states, inputs = episodes(pendulum, PENDULUM, noise=1e-3)
     states[7][11, 1] += 3

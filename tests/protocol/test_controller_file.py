@@ -62,11 +62,12 @@ def test_any_sealed_content_loads_or_is_refused(data, value):
         (TEXT.replace("-9.81", "-9.82"), "checksum"),
         (TEXT.replace('"assumed"', '"validated"'), "checksum"),
         (TEXT.replace("-9.81", "NaN"), "damaged"),
-        ("[" * 100_000, "damaged"),
+        ('{"a":' + "[" * 100_000, "damaged"),
+        ("dt = 0.01", "arguments' order"),
         ("{}", "not a controller file"),
         (resealed(json.loads(TEXT) | {"version": 2}), "upgrade safedmd"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_refusals(text, complaint):
     with pytest.raises(InputError, match=complaint):
