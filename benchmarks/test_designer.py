@@ -1,8 +1,8 @@
 """The designer's speed. Sizes that measure memory run in a process of their own."""
 
 import json
-import os
 import subprocess
+import sys
 import time
 import warnings
 
@@ -12,13 +12,12 @@ import pandas as pd
 import pytest
 
 from safedmd.designer import Problem, design
-from safedmd.designer.lmi import SOLVER_OPTIONS, _root_determinant
+from safedmd.designer.lmi import LARGE_SOLVER_OPTIONS, _root_determinant
 from safedmd.designer.modeller import Modeller
 from safedmd.designer.search import Search
 from safedmd.designer.source import Source
 from safedmd.designer.surrogate import Regression
 from safedmd.examples import example_names
-from support.commands import SAFEDMD
 from support.plants import PENDULUM, episodes, example, pendulum
 from support.theorem import bilinear_plant, bilinear_problem, five_blocks
 
@@ -28,14 +27,21 @@ def timed(function):
     return function(), time.perf_counter() - start
 
 
+# A child's `ru_maxrss` starts at its parent's, so the command reports its own peak.
+MEASURED = """
+import re, sys
+from safedmd.cli.main import main
+main(sys.argv[1:])
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
 def design_command(problem):
     """(summary, seconds, peak GB) of `safedmd design`."""
-    start = time.perf_counter()
-    words = ["design", str(problem), "-o", str(problem.with_suffix(".json")), "--json"]
-    with subprocess.Popen([*SAFEDMD, *words], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        summary = json.loads(process.stdout.read())
-        usage = os.wait4(process.pid, 0)[2]
-    return summary, time.perf_counter() - start, usage.ru_maxrss / 1e6
+    command = [sys.executable, "-P", "-c", MEASURED, "design", problem, "-o", problem.with_suffix(".json"), "--json"]
+    done, seconds = timed(lambda: subprocess.run(command, capture_output=True, text=True, check=True))
+    summary, kilobytes = done.stdout.splitlines()
+    return json.loads(summary), seconds, int(kilobytes) * 1024 / 1e9
 
 
 @pytest.mark.parametrize("name", example_names())
@@ -69,7 +75,7 @@ def test_lifted_against_the_five_block_lmi(N, figure):
     _, lmi = timed(lambda: Search(modeller).run().certified())
     result, whole = timed(lambda: design(problem))
     objective, peer = timed(lambda: five_block_design(*plant, c))
-    _, tuned = timed(lambda: five_block_design(*plant, c, **SOLVER_OPTIONS))
+    _, tuned = timed(lambda: five_block_design(*plant, c, **LARGE_SOLVER_OPTIONS))
     ours = np.exp(-np.linalg.slogdet(result.controller.lyapunov.P_inverse)[1] / N)
     for what, time_ours, time_peer, target in [
         ("whole design", whole, peer, 4),

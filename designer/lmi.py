@@ -30,6 +30,10 @@ SOLVER_OPTIONS = {
     "max_iter": 80,
     "max_threads": 1,
 }
+# Past this size the factorisation is all the cost. Its ordering merges cones that share variables into one dense
+# block, unless they are tied only by equations: so the small cones get their own copy of P, and of each overlap.
+_LARGE = 12
+LARGE_SOLVER_OPTIONS = SOLVER_OPTIONS | {"chordal_decomposition_compact": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,12 @@ class Synthesis:
         self._L_w = [cp.Variable((m, m)) for _ in range(channels.G_w.shape[1] // m) if feedforward is None]
         self._growth = cp.Parameter(nonneg=True)  # 1/ρ²
         self._Y = cp.Variable((m, m), symmetric=True)
-        self._constraints: list[Any] = [_psd([[self._Y, self._L], [self._L.T, self._P]])]
+        self._constraints: list[Any] = []
+        self._P_apart = self._P
+        if size > _LARGE:
+            self._P_apart = cp.Variable((size, size), symmetric=True)
+            self._constraints.append((self._P_apart - self._P)[np.triu_indices(size)] == 0)
+        self._constraints.append(_psd([[self._Y, self._L], [self._L.T, self._P_apart]]))
         self._balance()
         self._decrease = self._decrease_matrix()
         self._constraints += self._inclusion(limits)
@@ -93,7 +102,7 @@ class Synthesis:
     def largest_region(self, rate: float) -> Gains | None:
         """With √V falling by the factor exp(−rate) each sample."""
         if self._problem is None:
-            volume, cone = _root_determinant(self._P)
+            volume, cone = _root_determinant(self._P_apart)
             constraints = [*self._constraints, cone, self._decrease >> 0]
             self._problem = cp.Problem(cp.Maximize(volume), constraints)
         return self._solve(self._problem, rate)
@@ -180,7 +189,7 @@ class Synthesis:
         return load + cross + cross.T + _sandwich(E, total)
 
     def _inclusion(self, limits: Limits) -> list[Any]:
-        P, constraints = self._P, []
+        P, constraints = self._P_apart, []
         if limits.rows is not None:
             constraints.append(cp.sum(cp.multiply(limits.rows @ P, limits.rows), axis=1) <= 1)
         if limits.input_shift is not None and limits.input_room is not None:
@@ -204,7 +213,9 @@ class Synthesis:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # an inaccurate solution is for the checker to judge
-                problem.solve(solver=cp.CLARABEL, **SOLVER_OPTIONS)
+                problem.solve(
+                    solver=cp.CLARABEL, **(SOLVER_OPTIONS if self._P_apart is self._P else LARGE_SOLVER_OPTIONS)
+                )
         except BaseException as error:
             # Infeasible problems often end as a solver error, or as a Rust panic, which is no Exception.
             if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":

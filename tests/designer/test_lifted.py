@@ -85,6 +85,14 @@ def test_random_problems_are_feasible_exactly_when_the_corrected_lmi_is(seed):
     assert (controller.level(worst) < controller.lyapunov.decay**2 * controller.level(z)).all()
 
 
+def test_a_large_problem_fills_a_ball_that_its_plant_can_hold():
+    A, B_0, B_tilde = bilinear_plant(13, 1, seed=0)
+    stable = 0.9 * A / np.linalg.norm(A, 2)
+    settings = {"error_bound": {"cx": 1e-3, "cu": 1e-3}, "region": {"size": 4}}
+    controller = design(Problem(**bilinear_problem(stable, B_0, B_tilde, settings))).controller
+    assert np.allclose(controller.lyapunov.P_inverse, np.eye(13) / 4, atol=1e-4)
+
+
 def test_the_random_problems_hold_both_outcomes():
     assert 4 <= sum(solve_five_blocks(*random_theorem(seed), sign=1) is None for seed in range(24)) <= 20
 
