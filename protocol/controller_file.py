@@ -74,10 +74,7 @@ class ControllerFile:
         if self.K_w.any():
             with np.errstate(all="ignore"):
                 matrix = np.eye(m) - np.einsum("ikj,...j->...ik", self.K_w.reshape(m, m, -1), z)
-                singular = ~(np.abs(np.linalg.det(matrix)) > 0)
-                matrix[singular] = np.eye(m)
-                deviation = np.linalg.solve(matrix, deviation[..., None])[..., 0]
-                deviation[singular] = np.nan
+                deviation = _solve_each(matrix, deviation)
         return setpoints(self.inputs) + deviation
 
     def level(self, states: Array) -> Array:
@@ -154,6 +151,15 @@ class ControllerFile:
             "certificate": dict(self.certificate),
             "provenance": dict(self.provenance),
         }
+
+
+def _solve_each(matrices: Array, vectors: Array) -> Array:
+    """NaN for a singular matrix, where numpy would raise for the whole stack."""
+    if vectors.shape[-1] == 1:  # many times quicker
+        return np.where(matrices[..., 0] == 0, np.nan, vectors / matrices[..., 0])
+    singular = ~(np.abs(np.linalg.det(matrices)) > 0)[..., None]
+    regular = np.where(singular[..., None], np.eye(vectors.shape[-1]), matrices)
+    return np.where(singular, np.nan, np.linalg.solve(regular, vectors[..., None])[..., 0])
 
 
 def _checksum(content: Mapping[str, Any]) -> str:
