@@ -120,6 +120,8 @@ def _advice(
     else:
         data = "" if source.plant else "more data over the ranges, "
         advice.append(f"For a larger region, try {data}a dictionary closer to the plant, or a longer time_constant.")
+    if controller.method == "lifted" and certified.lyapunov.decay > 1 - 1e-4:
+        advice.append("The certified decay takes over 10,000 samples; ask for a time_constant to get a brisker one.")
     if delay < 1 and not controller.delay:
         advice.append("One sample of delay breaks the loop in simulation; design with delay = 1, or sample faster.")
     return advice

@@ -97,9 +97,10 @@ class Problem:
 
     def replace(self, **sections: Any) -> "Problem":
         """A copy with other values. Sections are merged key by key, and a key set to None is removed."""
-        given = sections.get("data")
-        arrays = given if isinstance(given, Logs | Transitions) else self._arrays
-        values = _merged(self._file.root.values, sections | ({"data": None} if given is arrays is not None else {}))
+        arrays = self._arrays
+        if isinstance(sections.get("data"), Logs | Transitions):
+            arrays, sections["data"] = sections["data"], None
+        values = _merged(self._file.root.values, sections)
         problem = Problem.__new__(Problem)
         problem._read(ProblemFile.from_table(Table(values, self._file.root.source), self._file.folder), arrays)
         return problem

@@ -89,3 +89,11 @@ def test_a_regression_too_wide_to_finish_is_refused():
 def test_a_size_that_would_exhaust_memory_is_refused_with_an_estimate():
     with pytest.raises(InputError, match=r"would need about \d+ GB"):
         design(example("pendulum", dictionary={"monomials": 14}, design={"method": "lifted"}))
+
+
+def test_the_provenance_tells_data_apart_and_a_notebook_shows_names_as_text():
+    first, again, other = (design(example("duffing", name="<b>", data={"seed": seed})) for seed in (1, 1, 2))
+    assert first.controller.dumps() == again.controller.dumps()
+    assert first.controller.provenance["data_hash"] != other.controller.provenance["data_hash"]
+    assert other.controller.provenance["problem"]["data"]["seed"] == 2
+    assert "&lt;b&gt;, method state" in first._repr_html_()
