@@ -10,7 +10,7 @@ PENDULUM = {"states": {"theta": (-3.5, 3.5), "omega": (-8, 8)}, "inputs": {"torq
 VAN_DER_POL = {"states": {"x": (-2, 2), "v": (-2, 2)}, "inputs": {"u": (-10, 10)}, "dt": 0.01}
 
 
-def example(name, **changes):
+def example(name, /, **changes):
     return Problem.load(example_path(name)).replace(**changes)
 
 
