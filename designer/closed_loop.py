@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from safedmd.designer.samples import Box
+from safedmd.designer.samples import Box, Samples
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, highs, lows, names, setpoints
@@ -25,6 +25,11 @@ def at_rest(controller: ControllerFile, states: Array) -> Array:
     """The plant's states as the controller's whole states, with the steady input pending if there is a delay."""
     pending = setpoints(controller.states)[states.shape[-1] :]
     return np.concatenate([states, np.broadcast_to(pending, (*states.shape[:-1], len(pending)))], axis=-1)
+
+
+def logged_states(controller: ControllerFile, samples: Samples) -> Array:
+    """The samples' states as the controller's whole ones: with a delay, a sample's input is the pending command."""
+    return np.hstack([samples.states, samples.inputs]) if controller.delay else samples.states
 
 
 def advance(controller: ControllerFile, dynamics: Dynamics, states: Array, commands: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from safedmd.designer.certificate import Certified
-from safedmd.designer.closed_loop import plant_size
+from safedmd.designer.closed_loop import logged_states, plant_size
 from safedmd.designer.features import Features, rich_features
 from safedmd.designer.plant_check import contradiction
 from safedmd.designer.region import Region
@@ -39,7 +39,7 @@ _FAILURE = "logged samples show V rising, or falling more slowly than certified,
 
 def check_on_data(certified: Certified, samples: Samples, confidence: Confidence) -> Verdict:
     controller, region = certified.controller, Region(certified.controller)
-    samples = samples[controller.level(_whole_states(certified, samples)) <= 1].thinned(_MOST_SAMPLES)
+    samples = samples[controller.level(logged_states(controller, samples)) <= 1].thinned(_MOST_SAMPLES)
     blocks = len(np.unique(samples.blocks))
     if len(samples) < _FEWEST_INSIDE or blocks < _FEWEST_BLOCKS:
         few = f"Only {len(samples)} held-out samples, in {blocks} block(s), lie in the region; record more there."
@@ -111,11 +111,6 @@ def _doubts(certified: Certified, outcome: "_Outcome", failing: int) -> tuple[st
     return tuple(doubts)
 
 
-def _whole_states(certified: Certified, samples: Samples) -> Array:
-    """With a delay, a sample's input is the command that was pending."""
-    return np.hstack([samples.states, samples.inputs]) if certified.controller.delay else samples.states
-
-
 @dataclass(frozen=True, eq=False)
 class _Outcome:
     """In units of √V. `excess` is √V⁺ − ρ√V; `unbiased` is its first-order part, to which noise adds nothing."""
@@ -132,7 +127,7 @@ class _Outcome:
     @classmethod
     def of(cls, certified: Certified, region: Region, samples: Samples) -> "_Outcome":
         controller, model, n = certified.controller, certified.certificate, plant_size(certified.controller)
-        states, steady = _whole_states(certified, samples), setpoints(controller.inputs)
+        states, steady = logged_states(controller, samples), setpoints(controller.inputs)
         commands = controller.law(states)
         acting = samples.inputs if controller.delay else commands
         units = np.abs(samples.inputs - steady).max(axis=0) + 1e-150
@@ -140,10 +135,11 @@ class _Outcome:
         w, wanted = box.relative(samples.states, samples.inputs), box.relative(samples.states, acting)
         residuals = samples.successors - model.step(samples.states, samples.inputs)
         features = rich_features(w, residuals, lambda points: points[:, :0], len(w))
-        fit = SmoothFit.of(features(w), residuals, samples.blocks)
+        at_logged, at_wanted = features(w), features(wanted)
+        fit = SmoothFit.of(at_logged, residuals, samples.blocks)
         # What the fit leaves of the model's error is proportional to the size of (x, u), and shrinks with it.
         shrink = np.minimum(np.linalg.norm(wanted, axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1)
-        carried = fit.value(features(wanted)) + shrink[:, None] * fit.leftover
+        carried = fit.value(at_wanted) + shrink[:, None] * fit.leftover
         predicted = model.step(samples.states, acting)
 
         def radius(successors: Array) -> Array:
@@ -156,7 +152,7 @@ class _Outcome:
             levels,
             excess=up - allowed,
             unbiased=radius(predicted) + (up - down) / 2 - allowed,
-            doubt=fit.leverage(features(wanted) - features(w)) * region.in_radii(fit.deviations),
+            doubt=fit.leverage(at_wanted - at_logged) * region.in_radii(fit.deviations),
             noise=region.in_radii(noise_level(w, fit.leftover)),
             unresolved=region.in_radii(unresolved_level(w, fit.leftover, samples.blocks)),
             error_to_bound=_error_to_bound(certified, box, wanted, fit, features),
@@ -187,10 +183,10 @@ def _error_to_bound(certified: Certified, box: Box, used: Array, fit: SmoothFit,
     """A lower confidence limit on error/bound, at the points that the loop uses and towards the setpoint."""
     used = used[:: len(used) // 1000 + 1]
     points = np.vstack([used, used / 10, used / 100])
-    model, (states, inputs) = certified.certificate, box.physical(points)
-    doubt = np.sqrt(fit.whitening.shape[1] + 25) * np.outer(fit.leverage(features(points)), fit.deviations)
+    model, (states, inputs), probed = certified.certificate, box.physical(points), features(points)
+    doubt = np.sqrt(fit.whitening.shape[1] + 25) * np.outer(fit.leverage(probed), fit.deviations)
     predicted = model.step(states, inputs)
-    sizes, allowed = model.errors(states, inputs, predicted + fit.value(features(points)))
+    sizes, allowed = model.errors(states, inputs, predicted + fit.value(probed))
     exact = model.errors(states, inputs, predicted)[0]
     for unit in np.eye(box.n):
         sizes = sizes - np.abs(model.errors(states, inputs, predicted + doubt * unit)[0] - exact)

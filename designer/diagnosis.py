@@ -10,7 +10,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.signals import highs, lows, setpoints
+from safedmd.protocol.signals import has_filters, highs, lows, setpoints
 
 _MOST_SAMPLES = 20_000
 _HORIZONS = (5, 10, 20)
@@ -118,7 +118,7 @@ def _require_steady_gain(problem: ProblemFile, samples: Samples) -> None:
 def _late_inputs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
     """Inputs that still move the state a sample after they were replaced: a delay, or a state that is missing."""
     now = samples.window_starts(2) + 1
-    if len(now) < 200 or any(state.source for state in problem.states):  # a derivative filter lags by itself
+    if len(now) < 200 or has_filters(problem.states):  # a derivative filter lags by itself
         return ()
     x, u, m = _standardised(samples.states), _standardised(samples.inputs), len(problem.inputs)
     features = np.hstack([u[now - 1], np.ones((len(now), 1)), polynomial_terms(np.hstack([u, x])[now], len(now))])

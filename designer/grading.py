@@ -8,7 +8,7 @@ from safedmd.designer.plant_check import check_on_plant
 from safedmd.designer.samples import Samples
 from safedmd.designer.source import Source
 from safedmd.designer.verdict import Confidence, Verdict
-from safedmd.protocol.signals import Derivative
+from safedmd.protocol.signals import has_filters
 
 ONLY_THE_FIT = (
     "No LMI is feasible for an error bound that allows for terms beyond the dictionary. The bound covers only the "
@@ -38,8 +38,7 @@ def refute(
     on_data = None if held_out is None else check_on_data(certified, held_out, confidence)
     if source.plant is None:
         assert on_data is not None
-        filtered = any(isinstance(state.source, Derivative) for state in source.problem.states)
-        return on_data.doubting(*[_FILTERED] * filtered)
+        return on_data.doubting(_FILTERED) if has_filters(source.problem.states) else on_data
     on_plant = check_on_plant(certified, source.plant, confidence, seed)
     if on_data is None:
         return on_plant

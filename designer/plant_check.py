@@ -13,7 +13,7 @@ from safedmd.designer.region import Region
 from safedmd.designer.tolerance import settles
 from safedmd.designer.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.signals import Derivative, highs, lows
+from safedmd.protocol.signals import has_filters, highs, lows
 from safedmd.sim.plant import Plant
 
 _UNIFORM, _EDGE, _NEAR, _PATHS, _PATH_STEPS = 20_000, 2_000, 2_000, 40, 150
@@ -56,7 +56,7 @@ def check_on_plant(certified: Certified, plant: Plant, confidence: Confidence, s
         )
     if worst[3] > 1:
         verdict = verdict.doubting(contradiction(certified, float(worst[3]), "plant"))
-    if any(isinstance(state.source, Derivative) for state in controller.states):
+    if has_filters(controller.states):
         verdict = _with_filters(verdict, certified, plant)
     return verdict
 

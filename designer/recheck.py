@@ -13,7 +13,7 @@ from safedmd.designer.evidence import describe_verdict
 from safedmd.designer.grading import ONLY_THE_FIT, refute
 from safedmd.designer.problem import Problem, as_problem
 from safedmd.designer.region import Region
-from safedmd.designer.results import Check, Design
+from safedmd.designer.results import AnyController, Check, Design, as_controller
 from safedmd.designer.setpoint import offset_in_logs
 from safedmd.designer.source import Source
 from safedmd.designer.verdict import Confidence, CounterExample
@@ -27,14 +27,13 @@ from safedmd.protocol.signals import Derivative, PreviousInput, Signal, highs, l
 _FRESH_SEED = 1000  # none that `design` uses
 
 
-def check(controller: Design | ControllerFile | PathLike, problem: Problem | PathLike) -> Check:
+def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     """Check a controller's certificate again, and try to refute it on this problem's plant or logs.
 
     Raises `CertificationError` if the certificate does not hold, or a counter-example is found.
     """
-    file = controller.controller if isinstance(controller, Design) else controller
-    where = "controller" if isinstance(file, ControllerFile) else str(file)
-    file = file if isinstance(file, ControllerFile) else ControllerFile.load(file)
+    file = as_controller(controller)
+    where = "controller" if isinstance(controller, Design | ControllerFile) else str(controller)
     certified, problem = Certified.read(file, where), as_problem(problem)
     require_same_loop(file, problem, where)
     with threadpool_limits(1):

@@ -92,16 +92,9 @@ class Region:
         return np.asarray(edge[edge[:, 0].argmax(), : plant_size(self.controller)])
 
     def towards_edge(self, rays: Array) -> Array:
-        """Where V reaches 1 along each ray from the setpoint, by bisection."""
-        low, high = (
-            np.zeros((len(rays), 1)),
-            1 / np.linalg.norm(self.to_ball(self.centre + rays), axis=1)[:, None],
-        )
-        for _ in range(30):
-            middle = (low + high) / 2
-            inside = (self.controller.level(self.centre + middle * rays) <= 1)[:, None]
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-        return np.asarray(self.centre + low * rays)
+        """Where V reaches 1 along each ray from the setpoint."""
+        outside = 1 / np.linalg.norm(self.to_ball(self.centre + rays), axis=1)[:, None]
+        return np.asarray(self.centre + self.controller.edge_along(rays, outside) * rays)
 
 
 def _ball(count: int, size: int, rng: np.random.Generator) -> Array:

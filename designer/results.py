@@ -56,6 +56,15 @@ class Design:
         return _as_html(design_rows(self.controller))
 
 
+AnyController = Design | ControllerFile | PathLike
+
+
+def as_controller(controller: AnyController) -> ControllerFile:
+    if isinstance(controller, Design):
+        return controller.controller
+    return controller if isinstance(controller, ControllerFile) else ControllerFile.load(controller)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Check:
     """The grade that a controller earns on one problem's plant or logs."""

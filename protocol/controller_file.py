@@ -86,6 +86,15 @@ class ControllerFile:
         with np.errstate(all="ignore"):
             return np.asarray(np.sum((xi @ P_inverse) * xi, axis=-1))
 
+    def edge_along(self, rays: Array, outside: Array) -> Array:
+        """How many times each ray from the setpoint reaches just inside V = 1, by bisection below `outside`."""
+        centre, inside = setpoints(self.states), np.zeros((len(rays), 1))
+        for _ in range(30):
+            middle = (inside + outside) / 2
+            holds = self.level(centre + middle * rays)[:, None] <= 1
+            inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
+        return inside
+
     @property
     def checksum(self) -> str:
         return _checksum(self._content())
@@ -183,8 +192,7 @@ def _open_sealed(text: str, source: str) -> Table:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: damaged, or not a controller file ({error}); {mend}") from None
     root = Table(content, source)
-    if root.integer("version", at_least=1) > VERSION:
-        raise root.error("version", f"this release reads up to version {VERSION}; upgrade safedmd")
+    root.require_version(VERSION)
     if stated != actual:
         raise InputError(f"{source}: damaged or edited: its checksum does not match its content; {mend}")
     return root

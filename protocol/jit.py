@@ -47,7 +47,6 @@ def compile_function(source: str, name: str, signature: str) -> Any:
         raise InputError("NUMBA_DISABLE_JIT is set, but safedmd runs only compiled; unset it")
     folder = cache_folder()
     if folder is None or not _restore(function, folder / f"{key}.kernel"):
-        function.targetctx.codegen()  # X
         function.compile(signature)
         if folder is not None:
             _store(function, folder / f"{key}.kernel")

@@ -38,8 +38,7 @@ class Keys:
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise unusable
         table = Table(content, str(path))
-        if table.integer("version", at_least=1) > VERSION:
-            raise table.error("version", f"this release reads up to version {VERSION}; upgrade safedmd")
+        table.require_version(VERSION)
         if table.text("role", choices=ROLES) != role:
             raise InputError(f"{path}: these keys are for the other end; give {role}.key")
         if not _is_key(content.get("secret")) or not _is_key(content.get("peer")):

@@ -64,8 +64,7 @@ class ProblemFile:
 
     @classmethod
     def from_table(cls, root: Table, folder: Path) -> "ProblemFile":
-        if root.integer("version", VERSION, at_least=1) > VERSION:
-            raise root.error("version", f"this release reads up to version {VERSION}; upgrade safedmd")
+        root.require_version(VERSION, default=VERSION)
         root.allow("version", "name", "dt", *SECTIONS)
         states, inputs = root.table("states"), root.table("inputs")
         setpoint = root.table("setpoint").allow(*states, *inputs)

@@ -139,8 +139,7 @@ def _read_header(line: bytes, source: str) -> Table:
     if content is None:
         raise InputError(f"{source}: its header is damaged or cut short; record the run again")
     header = Table(content, source)
-    if header.integer("version", at_least=1) > VERSION:
-        raise header.error("version", f"this release reads up to version {VERSION}; upgrade safedmd")
+    header.require_version(VERSION)
     return header
 
 

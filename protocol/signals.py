@@ -69,6 +69,10 @@ def measured(states: Sequence[Signal]) -> tuple[Signal, ...]:
     return tuple(state for state in states if state.source is None)
 
 
+def has_filters(states: Sequence[Signal]) -> bool:
+    return any(isinstance(state.source, Derivative) for state in states)
+
+
 def check_name(name: str, where: str) -> str:
     if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or "`" in name or name != name.strip():
         raise InputError(

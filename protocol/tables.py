@@ -43,6 +43,11 @@ class Table:
                 raise self.error(str(key), f"unknown key; {suggest(str(key), keys)}")
         return self
 
+    def require_version(self, newest: int, default: int | None = None) -> None:
+        """Refuse a stored format that a later release wrote."""
+        if self.integer("version", default, at_least=1) > newest:
+            raise self.error("version", f"this release reads up to version {newest}; upgrade safedmd")
+
     def table(self, key: str) -> "Table":
         """A sub-table, empty if it is left out."""
         value = self._get(key, {})

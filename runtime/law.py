@@ -8,10 +8,10 @@ import math
 
 from safedmd.protocol.codegen import straight_line
 from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.signals import Derivative, PreviousInput, measured, names
+from safedmd.protocol.signals import Derivative, PreviousInput, has_filters, measured, names
 from safedmd.protocol.status import Status
 from safedmd.runtime.languages import Writer
-from safedmd.runtime.layout import LEVEL, SKIPPED, STARTED, Tolerances, has_filters
+from safedmd.runtime.layout import LEVEL, SKIPPED, STARTED, Tolerances
 
 
 def write_step(code: Writer, file: ControllerFile) -> None:
@@ -35,7 +35,7 @@ class _Step:
         self._read_states()
         self._assume_failure()
         self._check_measurements()
-        if has_filters(self.file):
+        if has_filters(self.file.states):
             self._filter()
         self._lift()
         self._multiply()
@@ -60,7 +60,7 @@ class _Step:
         with code.loop("i", 0, self.m):
             code.do("u[i] = last_input[i] = steady[i]")
         code.do(f"memory[{LEVEL}] = {self.number(math.nan)}")
-        if has_filters(self.file):
+        if has_filters(self.file.states):
             code.do(f"memory[{SKIPPED}] += {self.one}")
 
     def _check_measurements(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.signals import Derivative, highs, lows, measured, setpoints
+from safedmd.protocol.signals import has_filters, highs, lows, measured, setpoints
 
 # The slots of the array `memory`.
 LEVEL = 0  # V at the last sample
@@ -28,14 +28,10 @@ class Tolerances:
         return cls(1e-4, 1e-4) if single else cls(1e-9, 1e-6)
 
 
-def has_filters(file: ControllerFile) -> bool:
-    return any(isinstance(state.source, Derivative) for state in file.states)
-
-
 def initial_memory(file: ControllerFile, *, single: bool) -> dict[str, Array]:
     """Each array that the law writes, as it is before the first sample."""
     memory = {"memory": np.array([np.nan, 0.0, 0.0]), "last_input": _input_tables(file, single)["steady"]}
-    if has_filters(file):
+    if has_filters(file.states):
         memory["last_state"] = np.zeros(len(file.states))
     return memory
 
@@ -44,7 +40,7 @@ def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
     """Each array that the law only reads."""
     tables = {"offset": file.dictionary.offsets, **_input_tables(file, single)}
     tables["gain"] = _gain_table(file, tables["unit"])
-    if has_filters(file):
+    if has_filters(file.states):
         sensors = measured(file.states)
         tables["glitch"] = GLITCH * (highs(sensors) - lows(sensors))
     largest = max(np.abs(table).max() for table in tables.values())

@@ -6,8 +6,6 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
 
-_BISECTIONS = 30
-
 
 def sample_region(file: ControllerFile, count: int) -> Array:
     """`count` whole states with V ≤ 1, every second one on the edge; without a V, from the state ranges."""
@@ -22,11 +20,7 @@ def sample_region(file: ControllerFile, count: int) -> Array:
     rays = directions @ np.linalg.cholesky(P[:n, :n]).T / scale[:n]
     centre = setpoints(file.states)
 
-    inside, outside = np.zeros((count, 1)), np.ones((count, 1))
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        holds = file.level(centre + middle * rays)[:, None] <= 1
-        inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
+    inside = file.edge_along(rays, np.ones((count, 1)))
     edge = centre + inside * rays
     inside[::2] *= random.uniform(size=inside[::2].shape)
     states = centre + inside * rays

@@ -24,7 +24,7 @@ def region_section(portrait: Portrait, run: Run | None) -> Section:
     if len(panels) == 1:
         plots = [Plot("region", title, caption, panels, height=5.0, width=7.6)]
     else:
-        plots = [Plot("region", title, caption, panels, columns=2 if len(panels) in (2, 4) else 3, height=3.4)]
+        plots = [Plot("region", title, caption, panels, columns=_columns(len(panels)), height=3.4)]
     if portrait.loop is not None:
         plots.append(_response(portrait))
     return Section("Closed loop" if subject.region is None else "Region", plots)

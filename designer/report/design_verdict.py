@@ -10,7 +10,7 @@ from safedmd.designer.report.subject import Subject
 from safedmd.designer.results import GRADE_MEANINGS, design_rows
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.signals import Derivative
+from safedmd.protocol.signals import has_filters
 
 _REFUTED = "Refuted"
 _TONES = {"validated": "good", "assumed": "doubt", "uncertified": "bad"}
@@ -58,7 +58,7 @@ def _failed_starts(portrait: Portrait) -> list[str]:
     if loop is None or subject.plant is None or subject.controller.lyapunov is None:
         return []
     levels = subject.controller.level(loop.states)
-    if any(isinstance(state.source, Derivative) for state in subject.states):
+    if has_filters(subject.states):
         failed, failure = ~(levels[-1] < 1), "end outside the region"  # the filters are not in the proof
     else:
         promise = subject.controller.lyapunov.decay ** (2.0 * np.arange(len(levels)))[:, None]

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedmd.designer.closed_loop import simulate
+from safedmd.designer.closed_loop import logged_states, simulate
 from safedmd.designer.features import polynomial_terms
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.residuals import SmoothFit
 from safedmd.designer.samples import Samples
 from safedmd.protocol.arrays import Array, Indices
+from safedmd.protocol.signals import setpoints
 
 _FRESH, _MOST_LOGGED, _FEWEST_LOGGED = 1500, 20_000, 30
 _HORIZONS = (40, 18, 8, 3)
@@ -56,8 +57,7 @@ class Residuals:
         if len(samples) < _FEWEST_LOGGED:
             return None
         states, inputs = samples.states, samples.inputs
-        steady = np.array([signal.setpoint for signal in controller.inputs])
-        w = np.hstack([states - subject.centre, inputs - steady])
+        w = np.hstack([states - subject.centre, inputs - setpoints(controller.inputs)])
         features, predicted = polynomial_terms(w / (np.abs(w).max(axis=0) + 1e-300), len(w)), model.step(states, inputs)
         smooth = SmoothFit.of(features, samples.successors - predicted, samples.blocks).value(features)
         return cls(
@@ -111,8 +111,7 @@ class Prediction:
 
 
 def _levels(subject: Subject, samples: Samples) -> Array:
-    controller = subject.controller
-    return controller.level(np.hstack([samples.states, samples.inputs])[:, : len(controller.states)])
+    return subject.controller.level(logged_states(subject.controller, samples))
 
 
 def _simulated_stretches(subject: Subject, horizon: int) -> _Stretches:

@@ -13,7 +13,8 @@ from safedmd.designer.report.fit import Prediction, Residuals
 from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.style import axis_legend
-from safedmd.designer.report.subject import AnyController, Subject, as_controller, index_of
+from safedmd.designer.report.subject import Subject, index_of
+from safedmd.designer.results import AnyController, as_controller
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.run_log import RunLog

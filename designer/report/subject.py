@@ -13,7 +13,7 @@ from safedmd.designer.evidence import provenance
 from safedmd.designer.problem import Problem, as_problem
 from safedmd.designer.recheck import require_same_loop
 from safedmd.designer.region import Region
-from safedmd.designer.results import Design
+from safedmd.designer.results import AnyController, Design, as_controller
 from safedmd.designer.samples import Samples
 from safedmd.designer.source import FEWEST_LOGGED, Source
 from safedmd.protocol.arrays import Array
@@ -22,8 +22,6 @@ from safedmd.protocol.errors import CertificationError, InputError, excerpt, sug
 from safedmd.protocol.files import PathLike
 from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
 from safedmd.sim.plant import Plant
-
-AnyController = Design | ControllerFile | PathLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,12 +112,6 @@ class Subject:
         dense = self.edge(np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(len(self.states))[list(plane)])
         lengths = np.cumsum(np.linalg.norm(np.diff(dense, axis=0) / self.reach, axis=1))
         return np.asarray(dense[np.searchsorted(lengths, (np.arange(count) + 0.3) / count * lengths[-1])])
-
-
-def as_controller(controller: AnyController) -> ControllerFile:
-    if isinstance(controller, Design):
-        return controller.controller
-    return controller if isinstance(controller, ControllerFile) else ControllerFile.load(controller)
 
 
 def name_of(argument: object, role: str) -> str:

@@ -11,7 +11,8 @@ from safedmd.designer.report.page import Page, Section, check_figure_format
 from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.run_sections import run_section, run_verdict
-from safedmd.designer.report.subject import AnyController, Subject
+from safedmd.designer.report.subject import Subject
+from safedmd.designer.results import AnyController
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files import PathLike, require_distinct
 from safedmd.protocol.run_log import RunLog
