@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from safedmd.cli.main import COMMANDS, build_parser
-from support.pages import ROOT, run_page
+from support.pages import run_page
+from support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)

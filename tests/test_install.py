@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from support.pages import ROOT, run_page
+from support.pages import run_page
+from support.paths import ROOT
 
 SHIPPED = ["pyproject.toml", "README.md", "LICENSE", "cli", "designer", "examples", "protocol", "runtime", "sim"]
 

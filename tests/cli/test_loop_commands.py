@@ -24,6 +24,7 @@ from safedmd.runtime import Controller, Event, RunLog, replay
 from support.commands import SAFEDMD
 from support.controllers import pendulum_controller
 from support.loops import PATIENCE, Peer, Process, eventually, logged_samples, resident_bytes
+from support.paths import FROZEN, ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these read /proc")
 
@@ -208,7 +209,7 @@ def _state_and_parent(path):
 
 
 def test_the_plant_on_the_protocol_page_closes_the_loop(endpoint):
-    page = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "protocol.md").read_text(encoding="utf-8")
     source = re.search(r"# file: plant.py\n(.*?)```", page, re.DOTALL)[1]
     assert "safedmd" not in source
     with Process("run", "c.json", "--connect", endpoint) as controller:
@@ -233,7 +234,7 @@ def test_a_terminal_gets_a_status_line(endpoint):
 
 
 def test_replay(capsys):
-    frozen = Path(__file__).parents[1] / "frozen" / "run-v1.log"
+    frozen = FROZEN / "run-v1.log"
     run_pair("p.toml", "c.json", sim_flags=["--lockstep"], run_flags=["--log=run.log"])
     assert main(["replay", "c.json", "run.log"]) == main(["replay", "run.log", "c.json"]) == 0
     assert capsys.readouterr().out == "all 1000 commands match bit for bit\n" * 2

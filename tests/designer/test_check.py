@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +12,9 @@ from safedmd.designer.grading import grade
 from safedmd.designer.source import Source
 from safedmd.protocol.controller_file import ControllerFile
 from safedmd.runtime import Controller
+from support.paths import FROZEN
 from support.plants import PENDULUM, episodes, example, flow, pendulum, worst_decay
 
-FROZEN = Path(__file__).parents[1] / "frozen"
 CONFINED = {"enforce_ranges": True, "error_bound": None, "region": None}
 
 

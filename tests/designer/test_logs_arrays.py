@@ -1,7 +1,5 @@
 """Logs as arrays: in Python, in .npz and .mat files, and from real rigs."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +8,8 @@ import scipy.io
 from safedmd.designer.logs import Logs, read_logs
 from safedmd.protocol import InputError
 from support.logs import DT, log_problem, numbered, spans
+from support.paths import MEASURED
 
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 X, U = numbered(10)
 TIMES = DT * np.arange(10)
 COLUMNS = {"theta": X[:, 0], "omega": X[:, 1], "torque": U[:, 0]}
@@ -141,13 +139,13 @@ def test_bad_binary_files_are_refused(tmp_path, name, content, message):
         read(tmp_path, name, content)
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the measured logs are not here")
+@pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured logs are not here")
 def test_logs_of_real_rigs_load_unchanged():
-    qube = read_logs(log_problem(SHARED, ["theta", "alpha"], ["plant_input"], files="qube-servo/*.csv", skip=1))
+    qube = read_logs(log_problem(MEASURED, ["theta", "alpha"], ["plant_input"], files="qube-servo/*.csv", skip=1))
     assert [len(episode.states) for episode in qube.episodes] == [1900] * 6
-    raw = np.loadtxt(min(SHARED.glob("qube-servo/*.csv")), delimiter=",", skiprows=501)
+    raw = np.loadtxt(min(MEASURED.glob("qube-servo/*.csv")), delimiter=",", skiprows=501)
     assert (qube.episodes[0].states == raw[::5, 3:5]).all()
     np.testing.assert_allclose(qube.episodes[0].inputs[:, 0], raw[:-5, 7].reshape(-1, 5).mean(axis=1))
 
-    dfki = read_logs(log_problem(SHARED, ["position", "velocity"], dt=0.02, files="dfki-pendulum/*.csv"))
+    dfki = read_logs(log_problem(MEASURED, ["position", "velocity"], dt=0.02, files="dfki-pendulum/*.csv"))
     assert [len(episode.states) for episode in dfki.episodes] == [1000, 1000]

@@ -1,14 +1,12 @@
 """Public logs from real rigs, which the project does not ship: these tests skip without them."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from safedmd.designer import CertificationError, Problem, design
+from support.paths import MEASURED
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured logs are not beside the checkout")
+pytestmark = pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured logs are not beside the checkout")
 
 
 def qube(files):
@@ -40,7 +38,7 @@ def closed_loop_radius(files, gains, lags):
 
 @pytest.mark.parametrize("unseen", [(0, 1), (2, 3), (4, 5)])
 def test_the_qube_servo_gets_an_honest_grade_and_stabilises_unseen_episodes(unseen):
-    files = sorted((DATA / "qube-servo").glob("*.csv"))
+    files = sorted((MEASURED / "qube-servo").glob("*.csv"))
     result = design(qube([file for index, file in enumerate(files) if index not in unseen]))
     fit = result.summary()["one_step_fit"]
     assert result.grade == "assumed"
@@ -61,7 +59,7 @@ def test_the_swing_up_with_a_wrong_one_step_gain_is_diagnosed(setpoint):
         states={"position": (setpoint - 3, setpoint + 3), "velocity": (-10, 10)},
         inputs={"torque": (-2, 2)},
         setpoint={"position": setpoint},
-        data={"files": str(DATA / "dfki-pendulum" / "energy_shaping.csv")},
+        data={"files": str(MEASURED / "dfki-pendulum" / "energy_shaping.csv")},
     )
     with pytest.raises(CertificationError, match="changes sign with the prediction horizon"):
         design(problem)

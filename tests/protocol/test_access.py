@@ -18,6 +18,7 @@ from safedmd.sim.plant_link import check_access
 from support.commands import safedmd
 from support.controllers import pendulum_controller
 from support.loops import PLAIN, Peer, in_background, pendulum_problem, simulate
+from support.paths import FROZEN
 
 
 @pytest.fixture
@@ -110,7 +111,7 @@ def test_the_keys_command(tmp_path):
 
 
 def test_the_frozen_key_file_and_its_damaged_copies(tmp_path):
-    frozen = Path(__file__).parents[1] / "frozen" / "keys-v1.json"
+    frozen = FROZEN / "keys-v1.json"
     assert Keys.load(frozen, "plant").secret == b"0" * 40
     with pytest.raises(InputError, match="other end"):
         Keys.load(frozen, "controller")

@@ -1,6 +1,5 @@
 import errno
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +11,8 @@ from safedmd.protocol.log_writer import LogWriter
 from safedmd.protocol.wire import Greeting
 from safedmd.runtime import Controller, Event, RunLog, replay
 from support.loops import eventually
+from support.paths import FROZEN
 
-FROZEN = Path(__file__).parents[1] / "frozen"
 END = Greeting("p", ("a",), ("u",), 0.5)
 RECORD_BYTES = 88
 

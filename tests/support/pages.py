@@ -7,9 +7,6 @@ import signal
 import subprocess
 import tempfile
 import tomllib
-from pathlib import Path
-
-ROOT = Path(__file__).parents[2]
 
 
 def run_page(page, folder, programs):
