@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from safedmd.protocol.expressions import Call
-from safedmd.protocol.jit import compile_function
+from safedmd.protocol.expressions.jit import compile_function
+from safedmd.protocol.expressions.tree import Call
 from safedmd.protocol.signals import setpoints
 from safedmd.runtime import Controller
 from safedmd.runtime.c_export import c_sources, write_sources

@@ -9,7 +9,7 @@ from safedmd.cli.loop_options import add_realtime_arguments, realtime_options, s
 from safedmd.cli.output import note, print_result
 from safedmd.cli.pair import run_pair
 from safedmd.cli.status_line import describe_realtime
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.runtime.capacity import Plan, measure_capacity
 from safedmd.runtime.timed_loop import typical_controller
 

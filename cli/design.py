@@ -3,7 +3,7 @@ import argparse
 from safedmd.cli.output import print_result
 from safedmd.cli.stages import shown_stages
 from safedmd.designer import design
-from safedmd.protocol.files import require_distinct
+from safedmd.protocol.files.disk import require_distinct
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 from dataclasses import asdict
 
 from safedmd.cli.output import note, print_result
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.runtime.c_export import c_sources, write_sources
 from safedmd.runtime.float_error import FloatError, measure_float_error
 

@@ -3,7 +3,7 @@
 import argparse
 
 from safedmd.cli.output import print_result
-from safedmd.protocol.keys import make_keys
+from safedmd.protocol.wire.keys import make_keys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

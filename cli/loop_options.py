@@ -8,8 +8,8 @@ import threading
 import time
 from typing import Literal
 
-from safedmd.protocol.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
-from safedmd.protocol.realtime import DEFAULT_PRIORITY, DEFAULT_SPIN, RealTime
+from safedmd.protocol.timing.realtime import DEFAULT_PRIORITY, DEFAULT_SPIN, RealTime
+from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
 
 _GRACE = 5.0
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from safedmd.cli.output import print_result
 from safedmd.examples import example_names, example_path
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import write_atomically
+from safedmd.protocol.files.disk import write_atomically
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

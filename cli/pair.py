@@ -9,9 +9,9 @@ import time
 from collections.abc import Sequence
 from typing import IO, Any
 
-from safedmd.protocol.endpoints import private_endpoint
 from safedmd.protocol.errors import InputError, LoopFault
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.wire.endpoints import private_endpoint
 
 _WAIT = "300"  # for the other's first compilation on a slow machine; its death is noticed at once
 _GRACE = 7.0  # for a child to end by itself, which `--supervised` makes sure of sooner

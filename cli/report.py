@@ -5,9 +5,9 @@ import argparse
 from safedmd.cli.output import print_result
 from safedmd.designer.report import write_report
 from safedmd.designer.report.page import FIGURE_FORMATS
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.run_log import is_run_log
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.run_log.records import is_run_log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from safedmd.cli.loop_options import add_link_arguments, link_options, seconds
 from safedmd.cli.output import print_result
 from safedmd.cli.status_line import conclude, describe_counts, describe_realtime, shown_progress
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Signal, names
 from safedmd.sim.server import PlantResult, Schedule, serve
 from safedmd.sim.settings import read_simulation

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from safedmd.protocol.errors import LoopFault
-from safedmd.protocol.link import Progress
+from safedmd.protocol.wire.link import Progress
 
 _DRAW_EVERY = 0.2
 _ERASE = "\r\x1b[K"

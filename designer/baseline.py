@@ -6,9 +6,9 @@ from scipy.linalg import solve_discrete_are
 from safedmd.designer.formulation import draft_controller
 from safedmd.designer.settings import Settings
 from safedmd.designer.surrogate import Regression
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.problem_file import ProblemFile
 
 
 def design_lqr(problem: ProblemFile, settings: Settings, regression: Regression) -> ControllerFile:

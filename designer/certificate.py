@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from safedmd.designer.lifted_certificate import LiftedCertificate
 from safedmd.designer.state_certificate import StateCertificate
-from safedmd.protocol.controller_file import ControllerFile, Lyapunov
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.files.tables import Table
 
 Certificate = StateCertificate | LiftedCertificate
 

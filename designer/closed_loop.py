@@ -7,7 +7,7 @@ import numpy as np
 
 from safedmd.designer.samples import Box, Samples
 from safedmd.protocol.arrays import Array, Indices
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, highs, lows, names, setpoints
 
 

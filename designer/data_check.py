@@ -24,7 +24,7 @@ from safedmd.designer.residuals import (
 from safedmd.designer.samples import Box, Samples
 from safedmd.designer.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array, Indices
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
 
 _MOST_SAMPLES = 40_000

@@ -7,9 +7,9 @@ from safedmd.designer.features import polynomial_terms
 from safedmd.designer.residuals import SmoothFit
 from safedmd.designer.samples import Samples
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import has_filters, highs, lows, setpoints
 
 _MOST_SAMPLES = 20_000

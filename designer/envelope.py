@@ -11,8 +11,8 @@ import numpy as np
 
 from safedmd.designer.intervals import Interval, derivative_bounds
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.expressions import Expression, variables_of
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.expressions.tree import Expression, variables_of
 from safedmd.protocol.signals import setpoints
 
 _CELLS = 1024  # on each side of the setpoint, for a function of one state

@@ -11,10 +11,10 @@ from safedmd.designer.lmi import Gains, Limits, Synthesis
 from safedmd.designer.primal import balanced_inverse, channel_margin
 from safedmd.designer.samples import Box
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile, Lyapunov
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.files.problem_file import ProblemFile
 
 
 @dataclass(frozen=True, eq=False)

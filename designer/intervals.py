@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.expressions import OPERATIONS, Expression, fold
+from safedmd.protocol.expressions.tree import OPERATIONS, Expression, fold
 
 _ROUNDING = 16 * np.finfo(float).eps  # covers numpy's elementary functions, which err by up to 4 ulp
 

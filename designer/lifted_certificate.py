@@ -10,9 +10,9 @@ from safedmd.designer.primal import balanced_inverse, dissipation_margin, extent
 from safedmd.designer.samples import Box
 from safedmd.designer.surrogate import Surrogate
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import setpoints
-from safedmd.protocol.tables import Table
 
 
 @dataclass(frozen=True, eq=False)

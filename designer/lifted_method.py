@@ -19,8 +19,8 @@ from safedmd.designer.samples import Box
 from safedmd.designer.settings import Settings
 from safedmd.designer.surrogate import Surrogate, lift_over
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import Lyapunov
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.controller_file import Lyapunov
+from safedmd.protocol.files.problem_file import ProblemFile
 
 # How much longer than wide a fitted Δ_Φ may be. Along a long one, noise in B̃ alone can defeat the LMI.
 _STRETCHES = (1e3, 3.0, 1.5)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safedmd.protocol.dictionary import MAX_SIZE, Dictionary
-from safedmd.protocol.parser import quote_name
+from safedmd.protocol.expressions.dictionary import MAX_SIZE, Dictionary
+from safedmd.protocol.expressions.parser import quote_name
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Signal, highs, lows
-from safedmd.protocol.tables import Table
 
 
 def read_dictionary(root: Table, states: Sequence[Signal]) -> Dictionary | None:

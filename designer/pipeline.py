@@ -20,9 +20,9 @@ from safedmd.designer.setpoint import offset_in_logs
 from safedmd.designer.settings import Settings
 from safedmd.designer.source import Progress, Source
 from safedmd.designer.surrogate import Regression
-from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
 from safedmd.sim.settings import read_simulation
 
 

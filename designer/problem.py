@@ -14,9 +14,9 @@ from safedmd.designer.samples import Samples
 from safedmd.designer.settings import SAMPLING_KEYS, Settings
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 
 Section = Mapping[str, Any]
 

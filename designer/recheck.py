@@ -17,11 +17,11 @@ from safedmd.designer.results import AnyController, Check, Design, as_controller
 from safedmd.designer.setpoint import offset_in_logs
 from safedmd.designer.source import Source
 from safedmd.designer.verdict import Confidence, CounterExample
-from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError, InputError
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, highs, lows, names, setpoints
 
 _FRESH_SEED = 1000  # none that `design` uses

@@ -9,7 +9,7 @@ import numpy as np
 from safedmd.designer.closed_loop import plant_size
 from safedmd.designer.primal import balanced_inverse
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import setpoints
 
 _DRAWS = 40_000

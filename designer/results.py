@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from safedmd.designer.problem import Problem
-from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
 
 GRADE_MEANINGS = {
     "validated": "the LMIs hold, and an independent check found no counter-example",

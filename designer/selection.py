@@ -8,8 +8,8 @@ from safedmd.designer.observables import monomials, offset
 from safedmd.designer.samples import Samples
 from safedmd.designer.surrogate import regressors
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.dictionary import MAX_SIZE, Dictionary
-from safedmd.protocol.parser import quote_name
+from safedmd.protocol.expressions.dictionary import MAX_SIZE, Dictionary
+from safedmd.protocol.expressions.parser import quote_name
 from safedmd.protocol.signals import Signal, setpoints
 
 MOST_OBSERVABLES = 6

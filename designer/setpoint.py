@@ -11,8 +11,8 @@ from safedmd.designer.residuals import SmoothFit
 from safedmd.designer.samples import Box, Samples
 from safedmd.designer.surrogate import regressors
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError, InputError
+from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal, highs, lows, setpoints
 from safedmd.sim.plant import Plant
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from safedmd.designer.lifted_certificate import OuterRegion
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import METHODS
-from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.tables import Table
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import METHODS
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 
 SAMPLING_KEYS = ("samples", "noise", "seed", "layout", "basis")
 MAX_SAMPLES = 5_000_000

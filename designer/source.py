@@ -16,7 +16,7 @@ from safedmd.designer.sampling import sample_plant
 from safedmd.designer.setpoint import settle_setpoint
 from safedmd.designer.settings import Sampling
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import highs, lows
 from safedmd.sim.plant import Plant
 

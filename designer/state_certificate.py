@@ -10,10 +10,10 @@ from safedmd.designer.primal import balanced_inverse, channel_margin, extents, r
 from safedmd.designer.samples import Box
 from safedmd.designer.state_model import UNDRIVEN, RowBound, StateModel, state_channels
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import PreviousInput, setpoints
-from safedmd.protocol.tables import Table
 
 
 @dataclass(frozen=True, eq=False)

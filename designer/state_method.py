@@ -13,9 +13,9 @@ from safedmd.designer.settings import Settings
 from safedmd.designer.state_certificate import StateCertificate
 from safedmd.designer.state_model import UNDRIVEN, RowBound, StateModel, state_channels
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import Lyapunov
-from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import Lyapunov
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import MAX_NAME_LENGTH, PreviousInput, Signal
 
 

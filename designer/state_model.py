@@ -10,7 +10,7 @@ from safedmd.designer.envelope import Envelope, observable_groups
 from safedmd.designer.samples import Box
 from safedmd.designer.surrogate import Surrogate, lift_over
 from safedmd.protocol.arrays import Array, Indices
-from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.expressions.dictionary import Dictionary
 
 UNDRIVEN = -1
 _NEGLIGIBLE = 1e-5  # of a step

@@ -13,8 +13,8 @@ from scipy.linalg import solve_triangular
 from safedmd.designer.linear_algebra import least_squares, triangular_factor
 from safedmd.designer.samples import Box, Samples
 from safedmd.protocol.arrays import Array, Indices
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import CertificationError, InputError
+from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal, names, setpoints
 
 MAX_UNKNOWNS = 1200  # in each row

@@ -8,7 +8,7 @@ import numpy as np
 from safedmd.designer.closed_loop import Dynamics, plant_size, simulate
 from safedmd.designer.region import Region
 from safedmd.protocol.arrays import Array, Indices, Mask
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.sim.plant import Plant
 
 _DELAYS = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50])

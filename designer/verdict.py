@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.files.controller_file import ControllerFile
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
 """A controller file, compiled and run in real time. Only the names below are public."""
 
-from safedmd.protocol.realtime import RealTime
-from safedmd.protocol.run_log import Event, RunLog
+from safedmd.protocol.run_log.records import Event, RunLog
 from safedmd.protocol.status import Status
+from safedmd.protocol.timing.realtime import RealTime
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.loop import RunResult, run
 from safedmd.runtime.replaying import ReplayResult, replay

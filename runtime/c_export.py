@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.codegen import CSyntax
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.files import PathLike, write_atomically
+from safedmd.protocol.expressions.codegen import CSyntax
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike, write_atomically
 from safedmd.protocol.signals import Signal, measured
 from safedmd.protocol.status import Status
 from safedmd.runtime.languages import CWriter

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.realtime import RealTime
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.timing.realtime import RealTime
 from safedmd.runtime.floor import time_echo, time_empty_loop
 from safedmd.runtime.timed_loop import RunPair, sample_frame, time_loop
 from safedmd.runtime.timing import histogram

@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 
-from safedmd.protocol.controller_link import ControllerLink
 from safedmd.protocol.errors import InputError, LoopFault
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.interrupts import Interrupted, Interrupts
-from safedmd.protocol.link import LinkOptions, Progress
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import measured, names
 from safedmd.protocol.status import Status
-from safedmd.protocol.wire import MAX_COUNT, Greeting, Message
+from safedmd.protocol.timing.interrupts import Interrupted, Interrupts
+from safedmd.protocol.wire.controller_link import ControllerLink
+from safedmd.protocol.wire.link import LinkOptions, Progress
+from safedmd.protocol.wire.messages import MAX_COUNT, Greeting, Message
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.csv_log import CsvLog
 from safedmd.runtime.excitation import Excitation, RangeWatch, fade

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.signals import PreviousInput, Signal, measured, names, setpoints
 from safedmd.protocol.status import Status
 from safedmd.runtime.kernel import Kernel

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import TextIO
 
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
-from safedmd.protocol.tables import Table
 
 _MAX_BACKLOG = 500_000  # rows
 _WRITE_EVERY = 0.05

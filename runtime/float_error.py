@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, highs, lows, names
 from safedmd.protocol.status import Status
 from safedmd.runtime.kernel import Kernel

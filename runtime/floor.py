@@ -11,10 +11,10 @@ from time import perf_counter
 import numpy as np
 import zmq
 
-from safedmd.protocol.channel import Channel
-from safedmd.protocol.endpoints import Endpoint, private_endpoint
 from safedmd.protocol.errors import LoopFault
-from safedmd.protocol.realtime import RealTime, Scheduling, wait_until
+from safedmd.protocol.timing.realtime import RealTime, Scheduling, wait_until
+from safedmd.protocol.wire.channel import Channel
+from safedmd.protocol.wire.endpoints import Endpoint, private_endpoint
 from safedmd.runtime.timing import Timing
 
 _PATIENCE = 30.0  # seconds that the echo may take to start or to answer

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.jit import compile_function, entry_point
+from safedmd.protocol.expressions.jit import compile_function, entry_point
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import measured
 from safedmd.runtime.languages import PythonWriter
 from safedmd.runtime.law import write_step

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from safedmd.protocol.codegen import CSyntax, PythonSyntax, Syntax
+from safedmd.protocol.expressions.codegen import CSyntax, PythonSyntax, Syntax
 from safedmd.protocol.status import Status
 
 

@@ -6,8 +6,8 @@ The gains stay in those arrays, so a new design with the same dictionary and siz
 
 import math
 
-from safedmd.protocol.codegen import straight_line
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.expressions.codegen import straight_line
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, has_filters, measured, names
 from safedmd.protocol.status import Status
 from safedmd.runtime.languages import Writer

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters, highs, lows, measured, setpoints
 
 # The slots of the array `memory`.

@@ -5,18 +5,18 @@ from dataclasses import asdict, dataclass
 from time import perf_counter
 from typing import Any
 
-from safedmd.protocol.controller_file import ControllerFile
-from safedmd.protocol.controller_link import ControllerLink, PlantLost
 from safedmd.protocol.errors import InputError, LoopFault, excerpt
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.interrupts import Interrupted, pass_on
-from safedmd.protocol.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
-from safedmd.protocol.log_writer import LogWriter, logging_to
-from safedmd.protocol.realtime import RealTime
-from safedmd.protocol.run_log import Event
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.run_log.records import Event
+from safedmd.protocol.run_log.writer import LogWriter, logging_to
 from safedmd.protocol.signals import measured, names
 from safedmd.protocol.status import Status
-from safedmd.protocol.wire import Greeting, Message
+from safedmd.protocol.timing.interrupts import Interrupted, pass_on
+from safedmd.protocol.timing.realtime import RealTime
+from safedmd.protocol.wire.controller_link import ControllerLink, PlantLost
+from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
+from safedmd.protocol.wire.messages import Greeting, Message
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.feed import Feed
 from safedmd.runtime.monitor import DecayMonitor, settling_samples

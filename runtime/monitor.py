@@ -2,7 +2,7 @@
 
 import math
 
-from safedmd.protocol.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
 from safedmd.protocol.signals import Derivative
 
 _MARGIN = 1.25  # for transients that a delay or a held sample makes larger

@@ -3,7 +3,7 @@
 import numpy as np
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
 
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.run_log import NO_STATUS, Event, RunLog
-from safedmd.protocol.wire import disagreement
+from safedmd.protocol.run_log.records import NO_STATUS, Event, RunLog
+from safedmd.protocol.wire.messages import disagreement
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.feed import Feed
 from safedmd.runtime.loop import greeting

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.status import Status
-from safedmd.protocol.tables import Table
 
 # Each fault's responses, the default first. "warn" sends the law's input all the same, "hold" has the plant
 # hold its last input as for a miss, and "stop" ends the loop on the plant's safe input.

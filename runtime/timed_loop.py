@@ -10,14 +10,14 @@ from typing import Any, Protocol
 import msgpack
 import numpy as np
 
-from safedmd.protocol.controller_file import ControllerFile, Lyapunov
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import LoopFault
-from safedmd.protocol.files import write_atomically
-from safedmd.protocol.realtime import RealTime
-from safedmd.protocol.run_log import Event, RunLog
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.files.disk import write_atomically
+from safedmd.protocol.run_log.records import Event, RunLog
 from safedmd.protocol.signals import Signal, measured, setpoints
-from safedmd.protocol.wire import MAX_COUNT, SAMPLE, VERSION
+from safedmd.protocol.timing.realtime import RealTime
+from safedmd.protocol.wire.messages import MAX_COUNT, SAMPLE, VERSION
 from safedmd.runtime.region import sample_region
 from safedmd.runtime.timing import Timing
 

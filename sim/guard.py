@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from safedmd.protocol.errors import LoopFault
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.run_log import Event
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
+from safedmd.protocol.run_log.records import Event
 from safedmd.protocol.signals import measured, names
-from safedmd.protocol.tables import Table
 
 KEYS = ("safe_input", "hold", "on_out_of_range")
 DEFAULT_HOLD = 20

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from safedmd.protocol.codegen import PythonSyntax, straight_line
-from safedmd.protocol.jit import compile_function, entry_point
+from safedmd.protocol.expressions.codegen import PythonSyntax, straight_line
+from safedmd.protocol.expressions.jit import compile_function, entry_point
 from safedmd.sim.plant import Plant
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.expressions import Expression, evaluate
-from safedmd.protocol.parser import parse_expression
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.expressions.parser import parse_expression
+from safedmd.protocol.expressions.tree import Expression, evaluate
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Signal, check_name, highs, lows, names, setpoints
 
 MAX_SUBSTEPS = 1024

@@ -8,15 +8,15 @@ from typing import Any
 
 import zmq
 
-from safedmd.protocol import wire
-from safedmd.protocol.channel import MORE
-from safedmd.protocol.decoder import Decoder, is_status
-from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, LoopFault
-from safedmd.protocol.link import Link, LinkOptions, Progress
-from safedmd.protocol.realtime import current_cpu
-from safedmd.protocol.run_log import NO_STATUS
-from safedmd.protocol.wire import SAMPLE, VERSION, Greeting, Message, decode
+from safedmd.protocol.run_log.records import NO_STATUS
+from safedmd.protocol.timing.realtime import current_cpu
+from safedmd.protocol.wire import messages
+from safedmd.protocol.wire.channel import MORE
+from safedmd.protocol.wire.decoder import Decoder, is_status
+from safedmd.protocol.wire.endpoints import Endpoint
+from safedmd.protocol.wire.link import Link, LinkOptions, Progress
+from safedmd.protocol.wire.messages import SAMPLE, VERSION, Greeting, Message, decode
 
 _BREATHER = 5e-5  # after a stranger's message, so that a flood cannot starve a controller on the same core
 
@@ -51,7 +51,7 @@ class PlantLink(Link):
         delay, cpu = max(self.greeting.delay, controller.delay), self.scheduling.granted["cpu"]
         self.greeting = dataclasses.replace(self.greeting, delay=delay, cpu=cpu)
         self._controller = peer
-        self._send(peer, wire.encode(wire.WELCOME, **self.greeting.as_map()))
+        self._send(peer, messages.encode(messages.WELCOME, **self.greeting.as_map()))
         return controller
 
     def expect(self, deadline: float) -> None:
@@ -85,7 +85,7 @@ class PlantLink(Link):
 
     def finish(self, fault: str | None, steps: int) -> None:
         if self._controller:
-            done = wire.encode(wire.DONE, fault=fault and wire.printable(fault), steps=steps)
+            done = messages.encode(messages.DONE, fault=fault and messages.printable(fault), steps=steps)
             self._channel.send_last(self._controller, done)
 
     def _attach(self) -> None:
@@ -103,9 +103,9 @@ class PlantLink(Link):
         return None if self._channel.discard_rest() else decode(frame)
 
     def _take_other(self, message: Message | None, number: int | None) -> None:
-        if (stop := wire.fields(message, wire.STOP)) is not None:
-            raise Stopped(wire.fault(stop), stop.values.get("status") if stop.values.get("k") == number else None)
-        if wire.fields(message, wire.HELLO) is None:  # hellos repeat until the welcome has arrived
+        if (stop := messages.fields(message, messages.STOP)) is not None:
+            raise Stopped(messages.fault(stop), stop.values.get("status") if stop.values.get("k") == number else None)
+        if messages.fields(message, messages.HELLO) is None:  # hellos repeat until the welcome has arrived
             self.malformed += 1
 
     def _turn_away(self, peer: bytes, message: Message | None) -> None:
@@ -113,9 +113,9 @@ class PlantLink(Link):
             self.malformed += 1
         else:
             self.foreign += 1
-        if message is not None and message[1] == wire.HELLO:
+        if message is not None and message[1] == messages.HELLO:
             reason = "the plant already has a controller; stop that one first"
-            self._send(peer, wire.encode(wire.REFUSE, fault=reason, busy=True))
+            self._send(peer, messages.encode(messages.REFUSE, fault=reason, busy=True))
             self._progress.warn("a second controller was turned away")
 
     def _await_hello(self) -> tuple[bytes, Greeting]:
@@ -125,26 +125,26 @@ class PlantLink(Link):
             if (peer := self._channel.receive(deadline)) is None:
                 continue
             message = self._read_body()
-            if message is None or message[1] != wire.HELLO:
+            if message is None or message[1] != messages.HELLO:
                 self._turn_away(peer, message)
                 continue
             try:
                 return peer, self._check_hello(message)
             except InputError as error:
                 self.foreign += 1
-                self._refusal = wire.printable(str(error))
-                self._send(peer, wire.encode(wire.REFUSE, fault=self._refusal))
+                self._refusal = messages.printable(str(error))
+                self._send(peer, messages.encode(messages.REFUSE, fault=self._refusal))
                 self._progress.warn(f"a controller was refused: {self._refusal}")
         mend = "start one, or wait longer" + "; one with the wrong key goes unseen" * bool(self._keys)
         mend = f"one was refused: {self._refusal}" if self._refusal else mend
         raise LoopFault(f"no controller joined at {self._endpoint} within {self._options.wait:g} s; {mend}")
 
     def _check_hello(self, message: Message) -> Greeting:
-        controller = wire.greeting(message, wire.HELLO)
+        controller = messages.greeting(message, messages.HELLO)
         if controller is None:
             raise InputError(f"expected a hello of protocol version {VERSION}, found version {message[0]}")
         offered = dataclasses.replace(self.greeting, delay=1)
-        if reason := wire.disagreement(offered, controller):
+        if reason := messages.disagreement(offered, controller):
             raise InputError(reason)
         return controller
 

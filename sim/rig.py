@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.interrupts import pass_on
-from safedmd.protocol.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.realtime import RealTime
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
-from safedmd.protocol.tables import Table
+from safedmd.protocol.timing.interrupts import pass_on
+from safedmd.protocol.timing.realtime import RealTime
+from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
 from safedmd.sim import guard, settings
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.server import PlantResult, Schedule, serve

@@ -6,16 +6,16 @@ from time import perf_counter
 from typing import Any
 
 from safedmd.protocol.errors import LoopFault
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.interrupts import Interrupted
-from safedmd.protocol.link import LinkOptions, Progress, check_seconds
-from safedmd.protocol.log_writer import LogWriter, logging_to
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.realtime import wait_until
-from safedmd.protocol.run_log import NO_STATUS, Event
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.run_log.records import NO_STATUS, Event
+from safedmd.protocol.run_log.writer import LogWriter, logging_to
 from safedmd.protocol.signals import measured, names
 from safedmd.protocol.status import Status
-from safedmd.protocol.wire import MAX_COUNT, Greeting, Message
+from safedmd.protocol.timing.interrupts import Interrupted
+from safedmd.protocol.timing.realtime import wait_until
+from safedmd.protocol.wire.link import LinkOptions, Progress, check_seconds
+from safedmd.protocol.wire.messages import MAX_COUNT, Greeting, Message
 from safedmd.sim.guard import Guard, GuardSettings
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.plant_link import PlantLink, Stopped

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Signal, measured, names
-from safedmd.protocol.tables import Table
 from safedmd.sim import guard
 from safedmd.sim.plant import read_parameters
 

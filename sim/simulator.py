@@ -5,7 +5,7 @@ from collections import deque
 from random import Random
 
 from safedmd.protocol.errors import LoopFault
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import measured, names
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.integrator import Integrator

@@ -13,8 +13,8 @@ from safedmd.designer.logs.text import read_text_log
 from safedmd.designer.logs.trace import Sheet, Trace
 from safedmd.designer.logs.variables import read_variables
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 
 MAX_FILE_BYTES = 4 << 30
 _LOADERS = {".npz": load_npz, ".mat": load_mat}

@@ -11,7 +11,7 @@ from safedmd.designer.logs.cells import is_date, is_missing, is_number
 from safedmd.designer.logs.columns import fold, matches, unit_of
 from safedmd.designer.logs.options import Column, LogOptions
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import marked_encoding
+from safedmd.protocol.files.disk import marked_encoding
 
 HEAD_BYTES = 1 << 20
 MAX_TITLE_LINES = 1000

@@ -11,8 +11,8 @@ from safedmd.designer.logs.recording import Recording, assemble
 from safedmd.designer.logs.trace import Trace
 from safedmd.designer.logs.variables import Variables, as_array, read_variables
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 
 _TIMES = "time="  # the column that an array of times becomes
 

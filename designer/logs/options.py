@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
-from safedmd.protocol.tables import Table
 
 LOG_KEYS = ("files", "columns", "time", "time_unit", "period", "episode", "skip", "encoding", "decimal")
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}

@@ -13,7 +13,7 @@ from safedmd.designer.logs.resample import decimate, interpolate
 from safedmd.designer.logs.trace import Trace, check_size
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
 
 _SPLITS = {
     "gaps": "gap",

@@ -20,8 +20,8 @@ from safedmd.designer.region import Region
 from safedmd.designer.source import Source
 from safedmd.designer.surrogate import Regression
 from safedmd.examples import example_path
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.sim.plant import Plant
 
 PENDULUM, INVARIANT = "paper-pendulum", "paper-invariant"

@@ -15,7 +15,7 @@ from safedmd.designer.paper.sweeping import Sweep, sweep
 from safedmd.designer.report.page import Page, Section, Table, Verdict, check_figure_format
 from safedmd.designer.source import Progress
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.files.disk import PathLike
 
 AGREEMENT = {True: "agrees", False: "differs", None: ""}
 

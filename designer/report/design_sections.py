@@ -9,7 +9,7 @@ from safedmd.designer.report.page import Plot, Section, Table
 from safedmd.designer.report.portrait import Portrait
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.subject import Subject
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, names
 
 _MOST_STATES, _MOST_INPUTS = 6, 5

@@ -8,8 +8,8 @@ from safedmd.designer.report.page import Table, Verdict
 from safedmd.designer.report.portrait import Portrait
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.results import GRADE_MEANINGS, design_rows
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters
 
 _REFUTED = "Refuted"

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from safedmd.designer.report.style import figure_legend
 from safedmd.protocol.errors import InputError, excerpt, suggest
-from safedmd.protocol.files import PathLike, write_atomically
+from safedmd.protocol.files.disk import PathLike, write_atomically
 
 FIGURE_FORMATS = ("png", "svg", "pdf")
 _WIDTH = 9.6  # inches, which a browser shows at about their true size

@@ -16,8 +16,8 @@ from safedmd.designer.report.style import axis_legend
 from safedmd.designer.report.subject import Subject, index_of
 from safedmd.designer.results import AnyController, as_controller
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.run_log import RunLog
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.run_log.records import RunLog
 from safedmd.protocol.signals import names
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from safedmd.designer.report.style import drawable
 from safedmd.designer.report.subject import name_of
 from safedmd.protocol.arrays import Array, Indices, Mask
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.run_log import Event, RunLog
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.run_log.records import Event, RunLog
 from safedmd.protocol.signals import measured, names
 from safedmd.protocol.status import Status
 

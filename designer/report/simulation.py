@@ -8,7 +8,7 @@ import numpy as np
 from safedmd.designer.closed_loop import Dynamics, simulate
 from safedmd.designer.report.subject import Subject
 from safedmd.protocol.arrays import Array, Mask
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 
 _FEWEST_STEPS, _MOST_STEPS, _LOOK_EVERY = 1000, 4000, 50
 _HOME, _LOST = 0.05, 50.0  # of the region's radius, and of a state's reach

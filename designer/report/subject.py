@@ -17,9 +17,9 @@ from safedmd.designer.results import AnyController, Design, as_controller
 from safedmd.designer.samples import Samples
 from safedmd.designer.source import FEWEST_LOGGED, Source
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.controller_file import ControllerFile
 from safedmd.protocol.errors import CertificationError, InputError, excerpt, suggest
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
 from safedmd.sim.plant import Plant
 

@@ -14,8 +14,8 @@ from safedmd.designer.report.run_sections import run_section, run_verdict
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.results import AnyController
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike, require_distinct
-from safedmd.protocol.run_log import RunLog
+from safedmd.protocol.files.disk import PathLike, require_distinct
+from safedmd.protocol.run_log.records import RunLog
 
 
 def write_report(

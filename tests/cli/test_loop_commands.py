@@ -19,7 +19,7 @@ from safedmd.cli.main import main
 from safedmd.cli.pair import run_pair
 from safedmd.examples import example_path
 from safedmd.protocol import InputError
-from safedmd.protocol.endpoints import private_endpoint
+from safedmd.protocol.wire.endpoints import private_endpoint
 from safedmd.runtime import Controller, Event, RunLog, replay
 from support.commands import SAFEDMD
 from support.controllers import pendulum_controller

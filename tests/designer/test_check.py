@@ -10,7 +10,7 @@ from safedmd.designer import CertificationError, InputError, Logs, Problem, chec
 from safedmd.designer.certificate import Certified
 from safedmd.designer.grading import grade
 from safedmd.designer.source import Source
-from safedmd.protocol.controller_file import ControllerFile
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.runtime import Controller
 from support.paths import FROZEN
 from support.plants import PENDULUM, episodes, example, flow, pendulum, worst_decay

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from safedmd.designer.envelope import enclose
-from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.expressions import FUNCTIONS
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.expressions.tree import FUNCTIONS
 from safedmd.protocol.signals import Signal
 
 

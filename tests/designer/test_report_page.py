@@ -17,7 +17,7 @@ from safedmd.designer import InputError, Logs, Problem, design
 from safedmd.designer.report import write_report
 from safedmd.designer.source import Source
 from safedmd.examples import example_path
-from safedmd.protocol.run_log import Event
+from safedmd.protocol.run_log.records import Event
 from safedmd.protocol.status import Status
 from support.controllers import pendulum_controller
 from support.reports import Html, pendulum_design, pendulum_problem, run_log

@@ -16,7 +16,7 @@ from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.run import extremes
 from safedmd.designer.report.subject import Subject
 from safedmd.examples import example_path
-from safedmd.protocol.run_log import Event
+from safedmd.protocol.run_log.records import Event
 from support.reports import line, new_axis, pendulum_design, pendulum_problem, run_log
 
 

@@ -7,7 +7,7 @@ from safedmd.designer import CertificationError, Logs, Problem, design
 from safedmd.designer.samples import Samples
 from safedmd.designer.source import Source
 from safedmd.designer.surrogate import Regression
-from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal
 from support.plants import PENDULUM, episodes, example, flow, pendulum, quadrotor
 from support.theorem import bilinear_plant

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from safedmd.designer.logs import read_logs
 from safedmd.protocol import InputError
-from safedmd.protocol.endpoints import private_endpoint
-from safedmd.protocol.problem_file import ProblemFile
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Derivative, Signal
+from safedmd.protocol.wire.endpoints import private_endpoint
 from safedmd.runtime.csv_log import CsvLog
 from safedmd.runtime.excitation import Excitation, RangeWatch
 from safedmd.sim import RealTime, Rig

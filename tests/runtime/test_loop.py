@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from safedmd.protocol import InputError
-from safedmd.protocol.dictionary import Dictionary
-from safedmd.protocol.endpoints import private_endpoint
+from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal
+from safedmd.protocol.wire.endpoints import private_endpoint
 from safedmd.runtime import Controller, Event, Responses, RunLog, Status, replay, run
 from support.controllers import pendulum_controller
 from support.loops import PENDULUM, PLAIN, Peer, close_loop, in_background, pendulum_problem

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from safedmd.protocol import InputError, LoopFault
-from safedmd.protocol.endpoints import private_endpoint
+from safedmd.protocol.wire.endpoints import private_endpoint
 from safedmd.runtime import Event, RunLog
 from safedmd.sim import Rig
 from support.loops import PENDULUM, PLAIN, Peer, in_background

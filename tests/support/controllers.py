@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import expm, solve_discrete_are
 
-from safedmd.protocol.controller_file import ControllerFile, Lyapunov
-from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
 from safedmd.protocol.signals import Signal
 
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safedmd.protocol.controller_file import ControllerFile, Lyapunov
-from safedmd.protocol.dictionary import Dictionary
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, measured
 from safedmd.runtime.c_export import c_sources, write_sources
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
 
 DT = 0.01
 

@@ -13,11 +13,11 @@ import msgpack
 import zmq
 
 from safedmd.examples import example_path
-from safedmd.protocol.endpoints import private_endpoint
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.link import LinkOptions
-from safedmd.protocol.problem_file import ProblemFile
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.files.tables import Table
+from safedmd.protocol.wire.endpoints import private_endpoint
+from safedmd.protocol.wire.link import LinkOptions
 from safedmd.runtime import Controller, RealTime, RunLog, run
 from safedmd.sim.server import Schedule, serve
 from safedmd.sim.settings import read_simulation

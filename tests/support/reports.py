@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from safedmd.designer import Problem, design
 from safedmd.examples import example_path
-from safedmd.protocol.run_log import Event, RunLog
-from safedmd.protocol.wire import Greeting
+from safedmd.protocol.run_log.records import Event, RunLog
+from safedmd.protocol.wire.messages import Greeting
 
 
 class Html(HTMLParser):

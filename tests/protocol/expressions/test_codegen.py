@@ -5,10 +5,10 @@ import subprocess
 import numpy as np
 import pytest
 
-from safedmd.protocol.codegen import CSyntax, PythonSyntax, straight_line
-from safedmd.protocol.expressions import FUNCTIONS, evaluate
-from safedmd.protocol.jit import compile_function
-from safedmd.protocol.parser import parse_expression
+from safedmd.protocol.expressions.codegen import CSyntax, PythonSyntax, straight_line
+from safedmd.protocol.expressions.jit import compile_function
+from safedmd.protocol.expressions.parser import parse_expression
+from safedmd.protocol.expressions.tree import FUNCTIONS, evaluate
 from support.laws import STRICT, needs_compiler
 
 TEXTS = [

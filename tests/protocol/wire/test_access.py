@@ -10,9 +10,9 @@ import pytest
 import zmq
 
 from safedmd.protocol import InputError
-from safedmd.protocol.endpoints import Endpoint, private_endpoint
-from safedmd.protocol.keys import Keys, make_keys
-from safedmd.protocol.link import LinkOptions
+from safedmd.protocol.wire.endpoints import Endpoint, private_endpoint
+from safedmd.protocol.wire.keys import Keys, make_keys
+from safedmd.protocol.wire.link import LinkOptions
 from safedmd.runtime import Controller, run
 from safedmd.sim.plant_link import check_access
 from support.commands import safedmd

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgpack
 
-from safedmd.protocol.wire import COMMAND, MAX_COUNT, MAX_STATUS, SAMPLE, VERSION, Message, decode
+from safedmd.protocol.wire.messages import COMMAND, MAX_COUNT, MAX_STATUS, SAMPLE, VERSION, Message, decode
 
 _Unpack = Callable[[bytes], tuple[Any, ...]]
 _Layouts = dict[int, tuple[_Unpack, tuple[bytes, ...], _Unpack]]

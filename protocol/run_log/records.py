@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import MAX_STATES, check_name
-from safedmd.protocol.tables import Table
-from safedmd.protocol.wire import Greeting
+from safedmd.protocol.wire.messages import Greeting
 
 MAGIC = b"safedmd-run-log\n"
 VERSION = 1

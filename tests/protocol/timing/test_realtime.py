@@ -9,8 +9,8 @@ import pytest
 import zmq
 
 from safedmd.protocol import InputError, channel
-from safedmd.protocol.endpoints import Endpoint, private_endpoint
-from safedmd.protocol.realtime import RealTime, Scheduling, wait_until
+from safedmd.protocol.timing.realtime import RealTime, Scheduling, wait_until
+from safedmd.protocol.wire.endpoints import Endpoint, private_endpoint
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux grants these")
 

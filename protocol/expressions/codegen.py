@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.expressions import Expression, fold
+from safedmd.protocol.expressions.tree import Expression, fold
 
 _OPERATORS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 _LIBM_NAMES = {"abs": "fabs", "power": "pow"}

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.files import PathLike, read_text
+from safedmd.protocol.files.disk import PathLike, read_text
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Derivative, Signal, check_name, check_signals
-from safedmd.protocol.tables import Table
 
 VERSION = 1
 MAX_BYTES = 1 << 20

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.dictionary import Dictionary
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike, read_text, write_atomically
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.disk import PathLike, read_text, write_atomically
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, check_name, check_signals, setpoints
-from safedmd.protocol.tables import Table
 
 FORMAT = "safedmd-controller"
 VERSION = 1

@@ -11,9 +11,9 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.run_log import END, MAGIC, VERSION, record_fields
-from safedmd.protocol.wire import Greeting
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.run_log.records import END, MAGIC, VERSION, record_fields
+from safedmd.protocol.wire.messages import Greeting
 
 MAX_BACKLOG_BYTES = 32 << 20
 _CHUNK_BYTES = 256 << 10  # copying more would keep the loop waiting for the interpreter

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from safedmd.protocol import InputError, log_writer
-from safedmd.protocol.log_writer import LogWriter
-from safedmd.protocol.wire import Greeting
+from safedmd.protocol.run_log.writer import LogWriter
+from safedmd.protocol.wire.messages import Greeting
 from safedmd.runtime import Controller, Event, RunLog, replay
 from support.loops import eventually
 from support.paths import FROZEN

@@ -8,7 +8,7 @@ import ctypes
 import os
 import time
 
-from safedmd.protocol.realtime import libc
+from safedmd.protocol.timing.realtime import libc
 
 _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from safedmd.protocol import jit
+from safedmd.protocol.expressions import jit
 from safedmd.runtime import Controller
 from support.controllers import pendulum_controller
 from support.laws import make_controller
@@ -15,7 +15,7 @@ from support.laws import make_controller
 # Every function of libm is there, since a cached kernel must find each one without the compiler's help.
 SCRIPT = """
 from numba.core import event
-from safedmd.protocol.jit import compile_function
+from safedmd.protocol.expressions.jit import compile_function
 names = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs".split()
 terms = " + ".join([*(f"math.{name}(x / 8)" for name in names), "math.pow(x, x)"])
 source = f"@jit\\ndef f(x): return 1 / x + np.ones(2).sum() + 0 * ({terms})"

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from safedmd.protocol.errors import InputError, excerpt, suggest
-from safedmd.protocol.expressions import FUNCTIONS, OPERATIONS, Call, Expression, Number, Variable
+from safedmd.protocol.expressions.tree import FUNCTIONS, OPERATIONS, Call, Expression, Number, Variable
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150

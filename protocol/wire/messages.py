@@ -7,8 +7,8 @@ from typing import Any
 import msgpack
 
 from safedmd.protocol.errors import InputError
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import MAX_INPUTS, MAX_STATES, check_name
-from safedmd.protocol.tables import Table
 
 VERSION = 1
 MAX_BYTES = 32 << 10

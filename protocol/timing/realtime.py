@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, Literal, Self
 
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.tables import Table
 
 DEFAULT_PRIORITY = 40  # below the kernel's interrupt threads, which run at 50
 DEFAULT_SPIN = 1e-4

@@ -9,8 +9,8 @@ import zmq
 from zmq.utils import z85
 
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import PathLike, read_text
-from safedmd.protocol.tables import Table
+from safedmd.protocol.files.disk import PathLike, read_text
+from safedmd.protocol.files.tables import Table
 
 FORMAT = "safedmd-keys"
 VERSION = 1

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.files import write_atomically
+from safedmd.protocol.files.disk import write_atomically
 
 MAX_ENTRIES = 500
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from safedmd.protocol import InputError
-from safedmd.protocol.controller_file import ControllerFile, _checksum
-from safedmd.protocol.files import write_atomically
+from safedmd.protocol.files.controller_file import ControllerFile, _checksum
+from safedmd.protocol.files.disk import write_atomically
 from support.controllers import pendulum_controller
 
 TEXT = pendulum_controller().dumps()

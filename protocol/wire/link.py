@@ -9,13 +9,13 @@ from typing import Self
 
 import msgpack
 
-from safedmd.protocol.channel import Channel
-from safedmd.protocol.endpoints import Endpoint
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.files import PathLike
-from safedmd.protocol.interrupts import Interrupts
-from safedmd.protocol.keys import Keys
-from safedmd.protocol.realtime import RealTime, Scheduling
+from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.timing.interrupts import Interrupts
+from safedmd.protocol.timing.realtime import RealTime, Scheduling
+from safedmd.protocol.wire.channel import Channel
+from safedmd.protocol.wire.endpoints import Endpoint
+from safedmd.protocol.wire.keys import Keys
 
 DEFAULT_WAIT = 30.0
 DEFAULT_TIMEOUT = 3.0

@@ -7,8 +7,8 @@ import numpy as np
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError, excerpt
-from safedmd.protocol.expressions import Expression, Variable, evaluate
-from safedmd.protocol.parser import parse_expression
+from safedmd.protocol.expressions.parser import parse_expression
+from safedmd.protocol.expressions.tree import Expression, Variable, evaluate
 from safedmd.protocol.signals import Signal, names, setpoints
 
 MAX_SIZE = 256

@@ -15,10 +15,10 @@ from typing import Any
 import zmq
 import zmq.backend
 
-from safedmd.protocol.alarm import Alarm
-from safedmd.protocol.endpoints import Endpoint, listening
 from safedmd.protocol.errors import InputError
-from safedmd.protocol.keys import Keys
+from safedmd.protocol.timing.alarm import Alarm
+from safedmd.protocol.wire.endpoints import Endpoint, listening
+from safedmd.protocol.wire.keys import Keys
 
 # Plain integers, since pyzmq's enums cost a microsecond to combine.
 NOW, MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)

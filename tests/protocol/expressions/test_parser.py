@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from safedmd.protocol import InputError
-from safedmd.protocol.expressions import evaluate
-from safedmd.protocol.parser import MAX_DEPTH, MAX_LENGTH, parse_expression
+from safedmd.protocol.expressions.parser import MAX_DEPTH, MAX_LENGTH, parse_expression
+from safedmd.protocol.expressions.tree import evaluate
 
 
 def value(text, **variables):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from safedmd.protocol import InputError, wire
-from safedmd.protocol.decoder import Decoder
+from safedmd.protocol.wire.decoder import Decoder
 
 DECODER = Decoder(2, 1)
 SAMPLE = [1, "sample", 300, [0.5, -1.5], [2.0], 0]

@@ -7,12 +7,12 @@ from time import perf_counter
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from safedmd.protocol import wire
-from safedmd.protocol.channel import LONGEST_WAIT, NOW
-from safedmd.protocol.decoder import Decoder
 from safedmd.protocol.errors import InputError, LoopFault
-from safedmd.protocol.link import Link, LinkOptions, Progress
-from safedmd.protocol.wire import COMMAND, VERSION, Greeting, Message, decode
+from safedmd.protocol.wire import messages
+from safedmd.protocol.wire.channel import LONGEST_WAIT, NOW
+from safedmd.protocol.wire.decoder import Decoder
+from safedmd.protocol.wire.link import Link, LinkOptions, Progress
+from safedmd.protocol.wire.messages import COMMAND, VERSION, Greeting, Message, decode
 
 _HELLO_EVERY = 1.0
 _MAX_BACKLOG = 4096  # messages read in one go, so that a flood cannot keep a sample from its answer
@@ -46,10 +46,10 @@ class ControllerLink(Link):
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         with self._cleanup:
             if self._joined:
-                fault = None if error is None else wire.printable(str(error) or repr(error))
+                fault = None if error is None else messages.printable(str(error) or repr(error))
                 facts = error.details if isinstance(error, LoopFault) else {}
                 self._channel.send_last(
-                    wire.encode(wire.STOP, fault=fault, k=facts.get("k"), status=facts.get("status"))
+                    messages.encode(messages.STOP, fault=fault, k=facts.get("k"), status=facts.get("status"))
                 )
 
     def join(self) -> Greeting:
@@ -64,7 +64,7 @@ class ControllerLink(Link):
             self._progress.waiting_for = None
         self._joined, self._newest, self._done = True, -1, None
         self._lockstep = plant.lockstep
-        if reason := wire.disagreement(plant, self._greeting):
+        if reason := messages.disagreement(plant, self._greeting):
             raise self._mismatch(reason)
         shared_cpu = plant.cpu if self._endpoint.local else None
         self.scheduling.take_core(
@@ -141,9 +141,9 @@ class ControllerLink(Link):
 
     def _take_other(self, message: Message | None) -> None:
         self._channel.discard_rest()
-        if wire.fields(message, wire.DONE) is not None:
+        if messages.fields(message, messages.DONE) is not None:
             self._done = message
-        elif wire.fields(message, wire.WELCOME) is None:  # a plant may answer each hello
+        elif messages.fields(message, messages.WELCOME) is None:  # a plant may answer each hello
             self.malformed += 1
 
     def _catch_up(self, sample: Message | None) -> Message | None:
@@ -158,8 +158,8 @@ class ControllerLink(Link):
 
     def _finish(self) -> None:
         self._joined = False
-        table = wire.fields(self._done, wire.DONE)
-        if table is not None and (reason := wire.fault(table)) is not None:
+        table = messages.fields(self._done, messages.DONE)
+        if table is not None and (reason := messages.fault(table)) is not None:
             raise PlantLost(f"the plant ended the loop: {reason}")
 
     def _await_welcome(self, monitor: zmq.Socket[bytes]) -> Greeting:
@@ -167,7 +167,7 @@ class ControllerLink(Link):
         while (now := perf_counter()) < deadline:
             self.interrupts.check()
             if now >= next_hello:
-                self._send(wire.encode(wire.HELLO, **self._greeting.as_map()))
+                self._send(messages.encode(messages.HELLO, **self._greeting.as_map()))
                 next_hello = now + _HELLO_EVERY
             frame = self._channel.receive(deadline)
             if frame is not None and (plant := self._read_answer(frame)):
@@ -186,17 +186,17 @@ class ControllerLink(Link):
 
     def _read_answer(self, frame: bytes) -> Greeting | None:
         message = None if self._channel.discard_rest() else decode(frame)
-        if message is not None and message[0] != VERSION and message[1] in (wire.WELCOME, wire.REFUSE):
+        if message is not None and message[0] != VERSION and message[1] in (messages.WELCOME, messages.REFUSE):
             raise InputError(
                 f"{self._endpoint}: the plant speaks protocol version {message[0]}, and this controller "
                 f"version {VERSION}; upgrade the older one"
             )
-        if (refusal := wire.fields(message, wire.REFUSE)) is not None:
-            reason = wire.fault(refusal) or "no reason given"
+        if (refusal := messages.fields(message, messages.REFUSE)) is not None:
+            reason = messages.fault(refusal) or "no reason given"
             if refusal.values.get("busy"):
                 raise LoopFault(f"{self._endpoint}: {reason}")
             raise self._mismatch(reason)
-        plant = wire.greeting(message, wire.WELCOME)
+        plant = messages.greeting(message, messages.WELCOME)
         self.malformed += plant is None
         return plant
 

@@ -1,0 +1,1 @@
+"""Users' formulas: parsed to trees, evaluated in numpy, written as code, and compiled."""

@@ -1,0 +1,1 @@
+"""The problem file and the controller file, read and written safely."""

@@ -1,0 +1,1 @@
+"""The record of a run, and writing it beside the loop."""

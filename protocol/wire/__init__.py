@@ -1,0 +1,1 @@
+"""What a plant and its controller say to each other, and the sockets that carry it."""
