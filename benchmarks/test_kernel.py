@@ -12,9 +12,9 @@ from safedmd.protocol.expressions.jit import compile_function
 from safedmd.protocol.expressions.tree import Call
 from safedmd.protocol.signals import setpoints
 from safedmd.runtime import Controller
-from safedmd.runtime.c_export import c_sources, write_sources
-from safedmd.runtime.kernel import Kernel
-from safedmd.runtime.region import sample_region
+from safedmd.runtime.export.c_source import c_sources, write_sources
+from safedmd.runtime.export.region import sample_region
+from safedmd.runtime.law.kernel import Kernel
 
 CALLS = {"rounds": 100, "iterations": 200, "warmup_rounds": 5}
 STEPS = 8192  # of one compiled loop, going round 256 states

@@ -10,8 +10,8 @@ import numpy as np
 
 from safedmd.cli.pair import run_pair
 from safedmd.runtime import RealTime
-from safedmd.runtime.floor import time_echo
-from safedmd.runtime.timed_loop import sample_frame, time_loop
+from safedmd.runtime.bench.floor import time_echo
+from safedmd.runtime.bench.timed_loop import sample_frame, time_loop
 from support.laws import random_controller
 
 PERIOD = 0.001

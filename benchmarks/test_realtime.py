@@ -4,7 +4,7 @@ import numpy as np
 
 from safedmd.cli.pair import run_pair
 from safedmd.runtime import RealTime
-from safedmd.runtime.timed_loop import time_loop, typical_controller
+from safedmd.runtime.bench.timed_loop import time_loop, typical_controller
 
 TURNS, SLOTS = 2, 2000
 OPTIONS = {

@@ -10,8 +10,8 @@ from safedmd.cli.output import note, print_result
 from safedmd.cli.pair import run_pair
 from safedmd.cli.status_line import describe_realtime
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.runtime.capacity import Plan, measure_capacity
-from safedmd.runtime.timed_loop import typical_controller
+from safedmd.runtime.bench.capacity import Plan, measure_capacity
+from safedmd.runtime.bench.timed_loop import typical_controller
 
 _BAR_WIDTH = 40
 

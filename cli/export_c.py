@@ -5,8 +5,8 @@ from dataclasses import asdict
 
 from safedmd.cli.output import note, print_result
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.runtime.c_export import c_sources, write_sources
-from safedmd.runtime.float_error import FloatError, measure_float_error
+from safedmd.runtime.export.c_source import c_sources, write_sources
+from safedmd.runtime.export.float_error import FloatError, measure_float_error
 
 _NOTABLE_ERROR = 1e-3  # of an input's range: the step of a 10-bit converter
 

@@ -7,7 +7,7 @@ from safedmd.cli.output import print_result
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.run_log.records import RunLog, is_run_log
 from safedmd.runtime.controller import Controller
-from safedmd.runtime.replaying import ReplayResult, replay
+from safedmd.runtime.loop.replaying import ReplayResult, replay
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

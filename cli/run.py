@@ -7,8 +7,8 @@ from safedmd.cli.loop_options import add_link_arguments, link_options
 from safedmd.cli.output import print_result
 from safedmd.cli.status_line import conclude, describe_counts, describe_realtime, shown_progress
 from safedmd.runtime.controller import Controller
-from safedmd.runtime.loop import RunResult, control
-from safedmd.runtime.responses import CHOICES, Responses
+from safedmd.runtime.loop.control import RunResult, control
+from safedmd.runtime.loop.responses import CHOICES, Responses
 
 _FAULTS = {
     "outside": "the state is outside the certified region",

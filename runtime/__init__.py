@@ -4,9 +4,9 @@ from safedmd.protocol.run_log.records import Event, RunLog
 from safedmd.protocol.status import Status
 from safedmd.protocol.timing.realtime import RealTime
 from safedmd.runtime.controller import Controller
-from safedmd.runtime.loop import RunResult, run
-from safedmd.runtime.replaying import ReplayResult, replay
-from safedmd.runtime.responses import Responses
+from safedmd.runtime.loop.control import RunResult, run
+from safedmd.runtime.loop.replaying import ReplayResult, replay
+from safedmd.runtime.loop.responses import Responses
 
 __all__ = [
     "Controller",

@@ -12,8 +12,8 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.signals import PreviousInput, Signal, measured, names, setpoints
 from safedmd.protocol.status import Status
-from safedmd.runtime.kernel import Kernel
-from safedmd.runtime.layout import LEVEL, SKIPPED
+from safedmd.runtime.law.kernel import Kernel
+from safedmd.runtime.law.layout import LEVEL, SKIPPED
 
 _NO_RESULT = int(Status.SINGULAR)
 

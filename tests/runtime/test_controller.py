@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 from safedmd.protocol import InputError
 from safedmd.protocol.signals import Signal, highs, lows, setpoints
 from safedmd.runtime import Controller, Status
-from safedmd.runtime.region import sample_region
+from safedmd.runtime.export.region import sample_region
 from support.controllers import pendulum_controller
 from support.laws import filtered_controller, make_controller, printed_formula, random_controller, step_at
 

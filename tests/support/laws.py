@@ -12,7 +12,7 @@ import pytest
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, measured
-from safedmd.runtime.c_export import c_sources, write_sources
+from safedmd.runtime.export.c_source import c_sources, write_sources
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wshadow", "-Wconversion", "-O2"]
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")

@@ -15,7 +15,7 @@ from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.timing.realtime import RealTime, Scheduling, wait_until
 from safedmd.protocol.wire.channel import Channel
 from safedmd.protocol.wire.endpoints import Endpoint, private_endpoint
-from safedmd.runtime.timing import Timing
+from safedmd.runtime.bench.timing import Timing
 
 _PATIENCE = 30.0  # seconds that the echo may take to start or to answer
 _WARM_UP = 100  # round trips

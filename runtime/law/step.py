@@ -10,8 +10,8 @@ from safedmd.protocol.expressions.codegen import straight_line
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, has_filters, measured, names
 from safedmd.protocol.status import Status
-from safedmd.runtime.languages import Writer
-from safedmd.runtime.layout import LEVEL, SKIPPED, STARTED, Tolerances
+from safedmd.runtime.law.languages import Writer
+from safedmd.runtime.law.layout import LEVEL, SKIPPED, STARTED, Tolerances
 
 
 def write_step(code: Writer, file: ControllerFile) -> None:

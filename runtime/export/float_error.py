@@ -11,9 +11,9 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, highs, lows, names
 from safedmd.protocol.status import Status
-from safedmd.runtime.kernel import Kernel
-from safedmd.runtime.layout import LEVEL
-from safedmd.runtime.region import sample_region
+from safedmd.runtime.export.region import sample_region
+from safedmd.runtime.law.kernel import Kernel
+from safedmd.runtime.law.layout import LEVEL
 
 SAMPLES = 10_000
 

@@ -12,10 +12,10 @@ from safedmd.protocol.timing.interrupts import Interrupted, Interrupts
 from safedmd.protocol.wire.controller_link import ControllerLink
 from safedmd.protocol.wire.link import LinkOptions, Progress
 from safedmd.protocol.wire.messages import MAX_COUNT, Greeting, Message
+from safedmd.runtime.collect.csv_log import CsvLog
+from safedmd.runtime.collect.excitation import Excitation, RangeWatch, fade
 from safedmd.runtime.controller import Controller
-from safedmd.runtime.csv_log import CsvLog
-from safedmd.runtime.excitation import Excitation, RangeWatch, fade
-from safedmd.runtime.feed import Feed
+from safedmd.runtime.loop.feed import Feed
 
 DEFAULT_SAMPLES = 6000
 DEFAULT_DWELL_SAMPLES = 100

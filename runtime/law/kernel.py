@@ -8,9 +8,9 @@ import numpy as np
 from safedmd.protocol.expressions.jit import compile_function, entry_point
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import measured
-from safedmd.runtime.languages import PythonWriter
-from safedmd.runtime.law import write_step
-from safedmd.runtime.layout import constant_tables, initial_memory
+from safedmd.runtime.law.languages import PythonWriter
+from safedmd.runtime.law.layout import constant_tables, initial_memory
+from safedmd.runtime.law.step import write_step
 
 # Unpacking even one array argument takes longer than the whole law, so the kernel takes a bare address.
 _HEAD = """

@@ -18,9 +18,9 @@ from safedmd.protocol.wire.controller_link import ControllerLink, PlantLost
 from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
 from safedmd.protocol.wire.messages import Greeting, Message
 from safedmd.runtime.controller import Controller
-from safedmd.runtime.feed import Feed
-from safedmd.runtime.monitor import DecayMonitor, settling_samples
-from safedmd.runtime.responses import Responses
+from safedmd.runtime.loop.feed import Feed
+from safedmd.runtime.loop.monitor import DecayMonitor, settling_samples
+from safedmd.runtime.loop.responses import Responses
 
 _NAN = math.nan
 _MISMATCH = (

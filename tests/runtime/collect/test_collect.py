@@ -15,8 +15,8 @@ from safedmd.protocol import InputError
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Derivative, Signal
 from safedmd.protocol.wire.endpoints import private_endpoint
-from safedmd.runtime.csv_log import CsvLog
-from safedmd.runtime.excitation import Excitation, RangeWatch
+from safedmd.runtime.collect.csv_log import CsvLog
+from safedmd.runtime.collect.excitation import Excitation, RangeWatch
 from safedmd.sim import RealTime, Rig
 from support.commands import SAFEDMD, safedmd
 from support.controllers import pendulum_controller

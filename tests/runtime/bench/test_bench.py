@@ -12,9 +12,9 @@ from safedmd.cli.pair import run_pair
 from safedmd.protocol import LoopFault
 from safedmd.protocol.signals import Signal
 from safedmd.runtime import Event, RealTime, floor
-from safedmd.runtime.capacity import highest_rate
-from safedmd.runtime.timed_loop import _read_timing, time_loop
-from safedmd.runtime.timing import Timing, histogram, percentiles
+from safedmd.runtime.bench.capacity import highest_rate
+from safedmd.runtime.bench.timed_loop import _read_timing, time_loop
+from safedmd.runtime.bench.timing import Timing, histogram, percentiles
 from support.commands import safedmd
 from support.laws import filtered_controller, make_controller
 

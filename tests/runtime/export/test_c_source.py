@@ -9,9 +9,9 @@ import pytest
 from safedmd.cli.main import main
 from safedmd.protocol.signals import Signal
 from safedmd.runtime import Controller, Status
-from safedmd.runtime.c_export import c_sources, write_sources
-from safedmd.runtime.float_error import SAMPLES, measure_float_error
-from safedmd.runtime.region import sample_region
+from safedmd.runtime.export.c_source import c_sources, write_sources
+from safedmd.runtime.export.float_error import SAMPLES, measure_float_error
+from safedmd.runtime.export.region import sample_region
 from support.commands import safedmd
 from support.controllers import pendulum_controller
 from support.laws import (

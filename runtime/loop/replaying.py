@@ -10,8 +10,8 @@ from safedmd.protocol.errors import InputError
 from safedmd.protocol.run_log.records import NO_STATUS, Event, RunLog
 from safedmd.protocol.wire.messages import disagreement
 from safedmd.runtime.controller import Controller
-from safedmd.runtime.feed import Feed
-from safedmd.runtime.loop import greeting
+from safedmd.runtime.loop.control import greeting
+from safedmd.runtime.loop.feed import Feed
 
 
 @dataclass(frozen=True, kw_only=True)

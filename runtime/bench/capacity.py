@@ -8,9 +8,9 @@ from typing import Any
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.timing.realtime import RealTime
-from safedmd.runtime.floor import time_echo, time_empty_loop
-from safedmd.runtime.timed_loop import RunPair, sample_frame, time_loop
-from safedmd.runtime.timing import histogram
+from safedmd.runtime.bench.floor import time_echo, time_empty_loop
+from safedmd.runtime.bench.timed_loop import RunPair, sample_frame, time_loop
+from safedmd.runtime.bench.timing import histogram
 
 RATES = tuple(step * 10.0**power for power in range(5) for step in (1, 1.5, 2, 3, 5, 7))  # hertz
 MIN_RATE, MAX_RATE = 1e-3, 1e6

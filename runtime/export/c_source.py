@@ -13,9 +13,9 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike, write_atomically
 from safedmd.protocol.signals import Signal, measured
 from safedmd.protocol.status import Status
-from safedmd.runtime.languages import CWriter
-from safedmd.runtime.law import write_step
-from safedmd.runtime.layout import LEVEL, SKIPPED, constant_tables, initial_memory
+from safedmd.runtime.law.languages import CWriter
+from safedmd.runtime.law.layout import LEVEL, SKIPPED, constant_tables, initial_memory
+from safedmd.runtime.law.step import write_step
 
 _BANNER = "/* Written by `safedmd export-c`."
 _PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,24}")  # C99 promises 31 characters of an external name

@@ -18,8 +18,8 @@ from safedmd.protocol.run_log.records import Event, RunLog
 from safedmd.protocol.signals import Signal, measured, setpoints
 from safedmd.protocol.timing.realtime import RealTime
 from safedmd.protocol.wire.messages import MAX_COUNT, SAMPLE, VERSION
-from safedmd.runtime.region import sample_region
-from safedmd.runtime.timing import Timing
+from safedmd.runtime.bench.timing import Timing
+from safedmd.runtime.export.region import sample_region
 
 
 class RunPair(Protocol):

@@ -1,0 +1,1 @@
+"""Timing the loop beside the machine's own floor."""

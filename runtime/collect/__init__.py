@@ -1,0 +1,1 @@
+"""Exciting a plant, and logging what it does."""

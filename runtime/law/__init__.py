@@ -1,0 +1,1 @@
+"""One sample of the controller, described once, and compiled by Numba."""
