@@ -12,11 +12,11 @@ import pandas as pd
 import pytest
 
 from safedmd.designer import Problem, design
-from safedmd.designer.lmi import LARGE_SOLVER_OPTIONS, _root_determinant
-from safedmd.designer.modeller import Modeller
-from safedmd.designer.search import Search
-from safedmd.designer.source import Source
-from safedmd.designer.surrogate import Regression
+from safedmd.designer.methods.modeller import Modeller
+from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.sources.base import Source
+from safedmd.designer.synthesis.lmi import LARGE_SOLVER_OPTIONS, _root_determinant
+from safedmd.designer.synthesis.search import Search
 from safedmd.examples import example_names
 from support.plants import PENDULUM, episodes, example, pendulum
 from support.theorem import bilinear_plant, bilinear_problem, five_blocks

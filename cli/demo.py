@@ -6,8 +6,8 @@ from safedmd.cli.output import note, print_result
 from safedmd.cli.pair import run_pair
 from safedmd.cli.stages import shown_stages
 from safedmd.designer import design
-from safedmd.designer.region import Region
 from safedmd.designer.report import write_report
+from safedmd.designer.validation.region import Region
 from safedmd.examples import example_names, example_path
 from safedmd.protocol.errors import InputError, LoopFault
 

@@ -1,10 +1,10 @@
 """The offline designer: data → surrogate → error bound → LMIs → check → controller file."""
 
-from safedmd.designer.logs import Logs
+from safedmd.designer.data.logs import Logs
+from safedmd.designer.definition import Problem, Transitions
 from safedmd.designer.pipeline import design
-from safedmd.designer.problem import Problem, Transitions
 from safedmd.designer.recheck import check
-from safedmd.designer.results import Check, Design
+from safedmd.designer.results.summary import Check, Design
 from safedmd.protocol.errors import CertificationError, InputError
 
 __all__ = [

@@ -4,22 +4,28 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
-from safedmd.designer.baseline import design_lqr
-from safedmd.designer.certificate import Certified
-from safedmd.designer.diagnosis import diagnose_logs, require_excitation
-from safedmd.designer.evidence import describe_model, describe_region, describe_verdict, noise_allowance, provenance
-from safedmd.designer.grading import ONLY_THE_FIT, grade
-from safedmd.designer.lmi import require_memory
-from safedmd.designer.modeller import Modeller
-from safedmd.designer.problem import Problem, as_problem
-from safedmd.designer.refusal import explain_refusal
-from safedmd.designer.results import Design
-from safedmd.designer.search import Search
-from safedmd.designer.selection import choose_dictionary
-from safedmd.designer.setpoint import offset_in_logs
-from safedmd.designer.settings import Settings
-from safedmd.designer.source import Progress, Source
-from safedmd.designer.surrogate import Regression
+from safedmd.designer.data.diagnosis import diagnose_logs, require_excitation
+from safedmd.designer.data.setpoint import offset_in_logs
+from safedmd.designer.definition import Problem, as_problem
+from safedmd.designer.methods.lqr import design_lqr
+from safedmd.designer.methods.modeller import Modeller
+from safedmd.designer.methods.refusal import explain_refusal
+from safedmd.designer.model.selection import choose_dictionary
+from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.problem.settings import Settings
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.results.evidence import (
+    describe_model,
+    describe_region,
+    describe_verdict,
+    noise_allowance,
+    provenance,
+)
+from safedmd.designer.results.summary import Design
+from safedmd.designer.sources.base import Progress, Source
+from safedmd.designer.synthesis.lmi import require_memory
+from safedmd.designer.synthesis.search import Search
+from safedmd.designer.validation.grading import ONLY_THE_FIT, grade
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike

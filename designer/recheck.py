@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from safedmd.designer.certificate import Certified
-from safedmd.designer.closed_loop import plant_size
-from safedmd.designer.diagnosis import diagnose_logs
-from safedmd.designer.evidence import describe_verdict
-from safedmd.designer.grading import ONLY_THE_FIT, refute
-from safedmd.designer.problem import Problem, as_problem
-from safedmd.designer.region import Region
-from safedmd.designer.results import AnyController, Check, Design, as_controller
-from safedmd.designer.setpoint import offset_in_logs
-from safedmd.designer.source import Source
-from safedmd.designer.verdict import Confidence, CounterExample
+from safedmd.designer.data.diagnosis import diagnose_logs
+from safedmd.designer.data.setpoint import offset_in_logs
+from safedmd.designer.definition import Problem, as_problem
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.results.evidence import describe_verdict
+from safedmd.designer.results.summary import AnyController, Check, Design, as_controller
+from safedmd.designer.sources.base import Source
+from safedmd.designer.validation.closed_loop import plant_size
+from safedmd.designer.validation.grading import ONLY_THE_FIT, refute
+from safedmd.designer.validation.region import Region
+from safedmd.designer.validation.verdict import Confidence, CounterExample
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile

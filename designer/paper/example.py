@@ -6,9 +6,9 @@ from time import perf_counter
 
 import numpy as np
 
-from safedmd.designer.certificate import Certified
 from safedmd.designer.paper import published
 from safedmd.designer.paper.instance import Choice, Instance
+from safedmd.designer.proof.certified import Certified
 from safedmd.designer.report.simulation import Goal, Outcome, follow
 from safedmd.designer.report.subject import Subject
 from safedmd.protocol.arrays import Array

@@ -9,16 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.baseline import design_lqr
-from safedmd.designer.certificate import Certified
-from safedmd.designer.formulation import Formulation
-from safedmd.designer.lifted_certificate import OuterRegion
-from safedmd.designer.lifted_method import LiftedFormulation
-from safedmd.designer.modeller import Modeller
-from safedmd.designer.problem import Problem
-from safedmd.designer.region import Region
-from safedmd.designer.source import Source
-from safedmd.designer.surrogate import Regression
+from safedmd.designer.definition import Problem
+from safedmd.designer.methods.lqr import design_lqr
+from safedmd.designer.methods.modeller import Modeller
+from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.proof.lifted import OuterRegion
+from safedmd.designer.sources.base import Source
+from safedmd.designer.synthesis.formulation import Formulation
+from safedmd.designer.synthesis.lifted import LiftedFormulation
+from safedmd.designer.validation.region import Region
 from safedmd.examples import example_path
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile

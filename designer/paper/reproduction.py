@@ -13,7 +13,7 @@ from safedmd.designer.paper.figures import gain_plot, portrait_plot, sweep_plot
 from safedmd.designer.paper.instance import INVARIANT, PENDULUM
 from safedmd.designer.paper.sweeping import Sweep, sweep
 from safedmd.designer.report.page import Page, Section, Table, Verdict, check_figure_format
-from safedmd.designer.source import Progress
+from safedmd.designer.sources.base import Progress
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.disk import PathLike
 

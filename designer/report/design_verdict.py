@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from safedmd.designer.certificate import Certified
+from safedmd.designer.proof.certified import Certified
 from safedmd.designer.report.fit import Residuals
 from safedmd.designer.report.page import Table, Verdict
 from safedmd.designer.report.portrait import Portrait
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.results import GRADE_MEANINGS, design_rows
+from safedmd.designer.results.summary import GRADE_MEANINGS, design_rows
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from safedmd.designer.closed_loop import at_rest
 from safedmd.designer.report import style
 from safedmd.designer.report.portrait import Plane, Portrait
 from safedmd.designer.report.simulation import Outcome
 from safedmd.designer.report.subject import Subject, index_of
+from safedmd.designer.validation.closed_loop import at_rest
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import names
 

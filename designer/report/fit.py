@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedmd.designer.closed_loop import logged_states, simulate
-from safedmd.designer.features import polynomial_terms
+from safedmd.designer.data.features import polynomial_terms
+from safedmd.designer.data.noise import SmoothFit
+from safedmd.designer.data.samples import Samples
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.residuals import SmoothFit
-from safedmd.designer.samples import Samples
+from safedmd.designer.validation.closed_loop import logged_states, simulate
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.signals import setpoints
 

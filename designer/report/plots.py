@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
-from safedmd.designer.problem import Problem
+from safedmd.designer.definition import Problem
 from safedmd.designer.report import draw_fit, draw_region, draw_run
 from safedmd.designer.report.fit import Prediction, Residuals
 from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.style import axis_legend
 from safedmd.designer.report.subject import Subject, index_of
-from safedmd.designer.results import AnyController, as_controller
+from safedmd.designer.results.summary import AnyController, as_controller
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.run_log.records import RunLog

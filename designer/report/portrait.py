@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.closed_loop import jacobians
+from safedmd.designer.data.samples import Box
 from safedmd.designer.report.simulation import Goal, Outcome, follow
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.samples import Box
+from safedmd.designer.validation.closed_loop import jacobians
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.signals import highs, lows, setpoints
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedmd.designer.closed_loop import Dynamics, simulate
 from safedmd.designer.report.subject import Subject
+from safedmd.designer.validation.closed_loop import Dynamics, simulate
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.files.controller_file import ControllerFile
 

@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.certificate import Certificate, Certified
-from safedmd.designer.closed_loop import Dynamics, at_rest, plant_size
-from safedmd.designer.evidence import provenance
-from safedmd.designer.problem import Problem, as_problem
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.definition import Problem, as_problem
+from safedmd.designer.proof.certified import Certificate, Certified
 from safedmd.designer.recheck import require_same_loop
-from safedmd.designer.region import Region
-from safedmd.designer.results import AnyController, Design, as_controller
-from safedmd.designer.samples import Samples
-from safedmd.designer.source import FEWEST_LOGGED, Source
+from safedmd.designer.results.evidence import provenance
+from safedmd.designer.results.summary import AnyController, Design, as_controller
+from safedmd.designer.sources.base import FEWEST_LOGGED, Source
+from safedmd.designer.validation.closed_loop import Dynamics, at_rest, plant_size
+from safedmd.designer.validation.region import Region
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError, InputError, excerpt, suggest
 from safedmd.protocol.files.controller_file import ControllerFile

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from safedmd.designer.problem import Problem
+from safedmd.designer.definition import Problem
 from safedmd.designer.report.design_sections import details_section, fit_section, region_section
 from safedmd.designer.report.design_verdict import design_verdict, verdict_table
 from safedmd.designer.report.fit import Residuals
@@ -12,7 +12,7 @@ from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.run_sections import run_section, run_verdict
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.results import AnyController
+from safedmd.designer.results.summary import AnyController
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.disk import PathLike, require_distinct
 from safedmd.protocol.run_log.records import RunLog

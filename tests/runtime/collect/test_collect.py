@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from safedmd.designer.logs import read_logs
+from safedmd.designer.data.logs import read_logs
 from safedmd.protocol import InputError
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Derivative, Signal

@@ -1,0 +1,1 @@
+"""How far the plant can be from the surrogate's linear part."""

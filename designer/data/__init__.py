@@ -1,0 +1,1 @@
+"""Samples of the plant, from logs or by asking it, and what can be wrong with them."""

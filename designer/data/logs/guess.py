@@ -1,0 +1,46 @@
+"""Where no column is named like a time, looking at the others so that a wrong dt cannot pass in silence."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from safedmd.designer.data.logs.columns import Selection, TimeKind, bare
+from safedmd.protocol.arrays import Array
+
+_MAX_CANDIDATES = 200
+_TIMELIKE = re.compile(r"time(?! ?step)|stamp|clock|elapsed|\bsecs?\b|\bts\b")
+_PERIOD = re.compile(r"(?:dt|ts|delta t|sample time|time ?step)(?: \w?s)?")
+
+Peek = Callable[[int], tuple[Array, bool] | None]
+"""A column's first values and whether they are dates, or None if it holds neither numbers nor dates."""
+
+
+def guess_time(header: Sequence[str], selection: Selection, peek: Peek) -> Selection:
+    taken = {*selection.signals, selection.episode}
+    found: dict[TimeKind, int] = {}
+    for position in [i for i in range(len(header)) if i not in taken][:_MAX_CANDIDATES]:
+        if (first := peek(position)) is not None and (kind := _kind(header[position], *first)):
+            found.setdefault(kind, position)
+    best = next((kind for kind in TimeKind if kind in found), None)
+    return selection if best is None else replace(selection, time=found[best], time_kind=best)
+
+
+def typical(values: Array) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else 0.0
+
+
+def _kind(name: str, values: Array, dated: bool) -> TimeKind | None:
+    with np.errstate(all="ignore"):
+        steps = np.diff(values[np.isfinite(values)])
+        step = typical(steps)
+        is_steady = len(steps) > 1 and np.mean(np.abs(steps - step) < step / 2) > 0.7
+    if dated:
+        return TimeKind.TIME if step > 0 else None
+    if step == 1 and len(steps) > 1 and not _TIMELIKE.search(bare(name)):
+        return TimeKind.COUNTER
+    if is_steady:
+        return TimeKind.RAMP
+    return TimeKind.PERIOD if _PERIOD.fullmatch(bare(name)) and typical(values) > 0 else None

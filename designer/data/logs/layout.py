@@ -1,0 +1,175 @@
+"""How a text log is laid out: its encoding, its delimiter, its header and its first row of data."""
+
+import codecs
+import contextlib
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from safedmd.designer.data.logs.cells import is_date, is_missing, is_number
+from safedmd.designer.data.logs.columns import fold, matches, unit_of
+from safedmd.designer.data.logs.options import Column, LogOptions
+from safedmd.protocol.errors import InputError
+from safedmd.protocol.files.disk import marked_encoding
+
+HEAD_BYTES = 1 << 20
+MAX_TITLE_LINES = 1000
+SPACES = " "
+COMMENT_SIGNS = ("#", "%", "//")
+_DELIMITERS = ("\t", ";", ",", "|", SPACES)  # a comma may be a decimal mark, so the others go first
+_COMMENT = re.compile(rf"\A\ufeff? *(?:{'|'.join(COMMENT_SIGNS)})* *")
+# Tried against the columns' names, which is surer than any guess from the few letters in a log.
+_CODE_PAGES = (
+    *("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
+    *("cp932", "gb18030", "cp949", "cp950", "cp874", "euc_jp", "cp850", "cp437", "cp852", "cp866"),
+    *("mac_roman", "koi8_r", "iso8859_2", "iso8859_7", "iso8859_15"),
+)
+_FOREIGN = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x89HDF": "an HDF5 file",
+    b"PAR1": "a Parquet file",
+    b"\x93NUMPY": "a bare NumPy array",
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`header` has each column's name, with its unit in brackets. The data follows `lines_before` lines."""
+
+    encoding: str
+    delimiter: str
+    header: tuple[str, ...]
+    lines_before: int
+
+
+def find_layout(head: bytes, options: LogOptions, source: str) -> Layout:
+    """The layout that has the problem's columns, or else the likeliest one, to say what it lacks."""
+    for magic, kind in _FOREIGN.items():
+        if head.startswith(magic):
+            raise InputError(f"{source}: it is {kind}; save it as CSV, .npz or .mat")
+    columns = list(options.signals.values())
+    encoding = marked_encoding(head) or options.encoding or _encoding(head, columns)
+    text = head.decode(encoding, "backslashreplace")
+    lines = re.split("\r\n|\r|\n", text, maxsplit=MAX_TITLE_LINES)[:MAX_TITLE_LINES]
+    layout = _named_layout(lines, encoding, columns) or _shaped_layout(lines, encoding, columns)
+    if layout is None:
+        found = "no table of numbers is in its first lines" if text.strip() else "it is empty"
+        raise InputError(f"{source}: {found}; a log has a header, then a row for each sample")
+    if not any(layout.header) and not all(isinstance(column, int) for column in columns):
+        example = ", ".join(f"{name} = {number}" for number, name in enumerate(options.signals, 1))
+        raise InputError(f"{source}: it has no header; add one, or number the columns: `columns = {{ {example} }}`")
+    return layout
+
+
+def _encoding(head: bytes, columns: list[Column]) -> str:
+    """Digits are the same in every code page, so the right one is that which spells the columns' names."""
+    with contextlib.suppress(UnicodeDecodeError):
+        codecs.getincrementaldecoder("utf-8")().decode(head)  # the head may end inside a character
+        return "utf-8"
+    names = [fold(column) for column in columns if isinstance(column, str) and not column.isascii()]
+    words = b"\n".join(line for line in head.splitlines()[:MAX_TITLE_LINES] if not line.isascii())[:65536]
+
+    def spells_names(encoding: str) -> bool:
+        text = fold(words.decode(encoding, "replace"))
+        return all(name in text for name in names)
+
+    return next(filter(spells_names, _CODE_PAGES), _CODE_PAGES[0])
+
+
+def _named_layout(lines: list[str], encoding: str, columns: list[Column]) -> Layout | None:
+    """The header is the last line that names every signal before the numbers start."""
+    if all(isinstance(column, int) for column in columns):
+        return None
+    layout, positions = None, [0]
+    for number, line in enumerate(lines):
+        if layout and (delimiter := _data_delimiter(line, layout, positions)):
+            return replace(layout, delimiter=delimiter, lines_before=number)
+        for delimiter in _DELIMITERS:
+            cells = _names(line, delimiter)
+            if all(matches(cells, column) for column in columns):
+                layout = Layout(encoding, delimiter, tuple(cells), number + 1)
+                positions = [matches(cells, column)[0] for column in columns]
+                break
+        else:
+            if layout and number == layout.lines_before:
+                layout = replace(layout, header=_with_units(layout.header, _names(line, layout.delimiter)))
+    return layout
+
+
+def _shaped_layout(lines: list[str], encoding: str, columns: list[Column]) -> Layout | None:
+    """The first row that is mostly numbers, under the line as wide as it that names the most signals."""
+    for number, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            cells = _trimmed(_split(line, delimiter))
+            if sum(map(is_number, cells)) >= 2 and _is_data(cells, range(len(cells))):
+                titles = [_names(title, delimiter) for title in lines[max(number - 3, 0) : number]]
+                header = max(
+                    (names for names in titles if len(names) >= len(cells)),
+                    key=lambda names: sum(bool(matches(names, column)) for column in columns),
+                    default=[""] * len(cells),
+                )
+                return Layout(encoding, delimiter, tuple(header), number)
+    return None
+
+
+def _data_delimiter(line: str, layout: Layout, positions: Sequence[int]) -> str | None:
+    """None if the line is no data. It may differ from the header's, which `numpy.savetxt` leaves as typed."""
+    if _is_data(_split(line, layout.delimiter), positions):
+        return layout.delimiter
+    for delimiter in _DELIMITERS:
+        cells = _split(line, delimiter)
+        if len(cells) == len(layout.header) and all(map(is_number, cells)):
+            return delimiter
+    return None
+
+
+def _is_data(cells: list[str], positions: Sequence[int]) -> bool:
+    """Whether the cells at `positions` are values, as against units (one of which may be 1) or a remark."""
+    if len(cells) <= max(positions):
+        return False
+    values = [cells[position].strip() for position in positions if not is_missing(cells[position])]
+    numbers = [value for value in values if is_number(value) or is_date(value)]
+    return bool(numbers) and (len(numbers) == len(values) or 2 * sum(n != "1" for n in numbers) >= len(values))
+
+
+def _with_units(header: tuple[str, ...], cells: list[str]) -> tuple[str, ...]:
+    """`cells` are the line under the header, which is no data."""
+    has_values = any(is_number(cell) and cell != "1" for cell in cells)
+    if has_values or not len(header) / 2 < len(cells) <= len(header):
+        return header
+    units = [cell.strip("()[]-= ") for cell in cells] + [""] * (len(header) - len(cells))
+    return tuple(
+        f"{name} [{unit}]" if _is_unit(unit) and not unit_of(name) else name
+        for name, unit in zip(header, units, strict=True)
+    )
+
+
+def _is_unit(cell: str) -> bool:
+    return not (is_missing(cell) or is_number(cell) or is_date(cell) or re.search(r"[()\[\]]", cell))
+
+
+def _names(line: str, delimiter: str) -> list[str]:
+    line = _COMMENT.sub("", line)
+    if delimiter == SPACES:
+        found = re.findall(r'"([^"]*)"|(\S+(?: [(\[][^\s()\[\]]*[)\]])?)', line)
+        return [quoted or plain for quoted, plain in found]
+    return _trimmed(cell.strip() for cell in _split(line, delimiter))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        return line.split()
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+
+
+def _trimmed(cells: Iterable[str]) -> list[str]:
+    kept = list(cells)
+    while kept and not kept[-1].strip():
+        kept.pop()
+    return kept

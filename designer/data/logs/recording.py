@@ -1,0 +1,169 @@
+"""From logged traces to episodes: split wherever two rows are not consecutive samples, then brought to dt."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedmd.designer.data.logs.clock import Clock, read_clock
+from safedmd.designer.data.logs.derive import derive_states, startup_samples
+from safedmd.designer.data.logs.options import LogOptions
+from safedmd.designer.data.logs.resample import decimate, interpolate
+from safedmd.designer.data.logs.trace import Trace, check_size
+from safedmd.protocol.arrays import Array, Mask
+from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.files.problem_file import ProblemFile
+
+_SPLITS = {
+    "gaps": "gap",
+    "nan_rows": "NaN row",
+    "clock_resets": "clock reset",
+    "uneven_steps": "uneven time step",
+}
+_COUNTS = ("files", "rows", "episodes", "transitions", *_SPLITS, "skipped_rows", "too_short", "duplicates")
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """Consecutive samples, dt apart. `inputs[k]` acts from `states[k]` to `states[k + 1]`."""
+
+    states: Array
+    inputs: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """`notes` tell the user what was done to the logs, and `counts` has the numbers behind them."""
+
+    episodes: tuple[Episode, ...]
+    notes: tuple[str, ...]
+    counts: Mapping[str, int]
+
+
+def assemble(
+    traces: Iterable[Trace], problem: ProblemFile, options: LogOptions, where: str, files: int = 0
+) -> Recording:
+    """`where` starts a message about the logs as a whole."""
+    cutter = _Cutter(problem, options)
+    with np.errstate(all="ignore"):  # rows that are not finite are cut out, not warned of
+        found = [episode for trace in traces for episode in cutter.episodes(trace)]
+    # A copy of an episode is no further evidence, least of all when it is held out against its original.
+    episodes = tuple({_digest(episode): episode for episode in found}.values())
+    counts = cutter.counts | {
+        "files": files,
+        "episodes": len(episodes),
+        "transitions": sum(len(episode.inputs) for episode in episodes),
+        "duplicates": len(found) - len(episodes),
+    }
+    notes = (*cutter.notes(), *_losses(counts, options.skip, cutter.startup))
+    if not episodes:
+        raise InputError(
+            f"{where}: no two consecutive samples are left of {_plural(counts['rows'], 'row')}; "
+            f"give longer unbroken logs, and check dt and `skip`. {' '.join(notes)}".rstrip()
+        )
+    return Recording(episodes, notes, counts)
+
+
+class _Cutter:
+    """Cuts one trace after another, and keeps the tally."""
+
+    def __init__(self, problem: ProblemFile, options: LogOptions) -> None:
+        self.problem, self.options = problem, options
+        self.startup = startup_samples(problem.states, problem.dt)
+        self.counts = dict.fromkeys(_COUNTS, 0)
+        self.clocks: dict[str | None, None] = {}
+        self.resampled: set[str] = set()
+        self.units: dict[str, str] = {}
+
+    def episodes(self, trace: Trace) -> Iterator[Episode]:
+        self.counts["rows"] += len(trace.starts)
+        check_size(self.counts["rows"] * len(self.options.signals), trace.source)
+        self._check_units(trace)
+        self.clocks[trace.clock] = None
+        times, origin = trace.times, "`period`" if trace.clock is None else f"the time {excerpt(trace.clock)}"
+        steps = np.where(trace.starts[1:], np.nan, np.diff(times))
+        steps[np.isinf(steps)] = np.nan
+        clock = read_clock(steps, self.problem.dt, f"{trace.source}: {origin}")
+        if clock.stride != 1:
+            self.resampled.add(f"{clock.period:.3g}")
+        edges = np.flatnonzero(np.diff(self._links(trace, steps, clock), prepend=False, append=False))
+        for first, last in edges.reshape(-1, 2).tolist():
+            measurements, inputs = trace.measurements[first : last + 1], trace.inputs[first:last]
+            if clock.stride is None:
+                yield from self._episode(*interpolate(measurements, inputs, times[first : last + 1], self.problem.dt))
+            else:
+                yield from self._episode(*decimate(measurements, inputs, clock.stride))
+
+    def notes(self) -> Iterator[str]:
+        if self.options.time is True and (found := [name for name in self.clocks if name is not None]):
+            yield f"Took the times from the column {excerpt(found[0])}."
+        if None in self.clocks:
+            period = self.options.period or self.problem.dt
+            yield f"Rows without times were taken to be {period:g} s apart."
+        if self.resampled:
+            periods = ", ".join(sorted(self.resampled, key=float)[:5])
+            yield f"Rows {periods} s apart were resampled to dt = {self.problem.dt:g} s."
+        if self.units:
+            stated = ", ".join(f"{name} in {excerpt(unit, 20)}" for name, unit in self.units.items())
+            yield f"The logs have {stated}; nothing was converted."
+
+    def _links(self, trace: Trace, steps: Array, clock: Clock) -> Mask:
+        """Whether each row and the next are a sample and its successor."""
+        opens = np.concatenate([[True], trace.starts[1:] | (steps < 0)])
+        elapsed = np.concatenate([[0.0], np.cumsum(np.where(steps > 0, steps, 0.0))])
+        elapsed -= np.maximum.accumulate(np.where(opens, elapsed, 0.0))
+        kept = elapsed >= self.options.skip - clock.period / 2
+        sensed = np.isfinite(trace.measurements).all(axis=1) & np.isfinite(trace.times)
+        driven = np.isfinite(trace.inputs).all(axis=1)
+        driven |= np.append(opens[1:] | clock.gaps, True)  # a last input acts on nothing, and may be left out
+        for name, mask in (
+            ("gaps", clock.gaps & kept[:-1]),
+            ("uneven_steps", clock.uneven & kept[:-1]),
+            ("clock_resets", steps < 0),
+            ("nan_rows", kept & ~(sensed & driven)),
+            ("skipped_rows", ~kept),
+        ):
+            self.counts[name] += int(np.count_nonzero(mask))
+        return np.asarray((steps > 0) & ~clock.gaps & ~clock.uneven & (kept & sensed & driven)[:-1] & sensed[1:])
+
+    def _episode(self, measurements: Array, inputs: Array) -> Iterator[Episode]:
+        if len(inputs) <= self.startup:
+            self.counts["too_short"] += 1
+            return
+        states = derive_states(self.problem.states, self.problem.dt, measurements)
+        episode = Episode(states[self.startup :], inputs[self.startup :].copy())
+        if not (np.isfinite(episode.states).all() and np.isfinite(episode.inputs).all()):
+            self.counts["nan_rows"] += 1  # a logger's "no value", such as 1.8e308, has overflowed
+            return
+        episode.states.flags.writeable = episode.inputs.flags.writeable = False
+        yield episode
+
+    def _check_units(self, trace: Trace) -> None:
+        for name, unit in trace.units.items():
+            if self.units.setdefault(name, unit).casefold() != unit.casefold():
+                raise InputError(
+                    f"{trace.source}: {name} is in {excerpt(unit)} here, but in {excerpt(self.units[name])} "
+                    "in an earlier log; convert it, or spell the unit alike"
+                )
+
+
+def _losses(counts: Mapping[str, int], skip: float, startup: int) -> Iterator[str]:
+    if splits := [_plural(counts[key], noun) for key, noun in _SPLITS.items() if counts[key]]:
+        yield f"Episodes were split at {', '.join(splits)}."
+    if counts["skipped_rows"]:
+        yield f"Skipped the first {skip:g} s of each episode ({_plural(counts['skipped_rows'], 'row')})."
+    if startup:
+        yield f"Dropped {_plural(startup, 'sample')} at each start, while the derivative filters settle."
+    if counts["too_short"]:
+        yield f"Left out {_plural(counts['too_short'], 'piece')} too short to give a step of dt."
+    if counts["duplicates"]:
+        yield f"Left out {_plural(counts['duplicates'], 'exact duplicate')} of other episodes."
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _digest(episode: Episode) -> bytes:
+    return hashlib.sha256(episode.states.tobytes() + episode.inputs.tobytes()).digest()

@@ -1,0 +1,1 @@
+"""Ways to design a controller: one file for each value of `method`."""

@@ -1,0 +1,1 @@
+"""The surrogate: choosing its observables, and fitting it."""

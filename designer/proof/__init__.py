@@ -1,0 +1,1 @@
+"""Certificates, and their check in plain numpy. Nothing here imports a solver."""

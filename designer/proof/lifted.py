@@ -1,0 +1,151 @@
+"""The certificate of the `lifted` method: the paper's theorem, checked in its primal form (appendix B)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from safedmd.designer.data.samples import Box
+from safedmd.designer.model.surrogate import Surrogate
+from safedmd.designer.proof.inequalities import balanced_inverse, dissipation_margin, extents, furthest_in_ball, require
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.tables import Table
+from safedmd.protocol.signals import setpoints
+
+
+@dataclass(frozen=True, eq=False)
+class OuterRegion:
+    """The paper's Δ_Φ: zᵀQ z + 2 sᵀz + r ≥ 0, with Q ≺ 0 and r > 0."""
+
+    Q: Array
+    s: Array
+    r: float
+
+    def as_ball(self) -> tuple[Array, Array]:
+        """(c, R) such that the region is c + R ζ with ‖ζ‖ ≤ 1."""
+        inverse = balanced_inverse(-self.Q)
+        centre = inverse @ self.s
+        return centre, np.linalg.cholesky(inverse * (self.r + self.s @ centre)).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class ProportionalBound:
+    """‖e/z_units‖ ≤ c_x‖z/z_units‖ + c_u‖u/u_units‖. The units are 1 for a bound that the user gave."""
+
+    c_x: float
+    c_u: float
+    z_units: Array
+    u_units: Array
+
+    def at(self, z: Array, u: Array) -> Array:
+        sizes = np.linalg.norm(z / self.z_units, axis=-1), np.linalg.norm(u / self.u_units, axis=-1)
+        return np.asarray(self.c_x * sizes[0] + self.c_u * sizes[1])
+
+    def scaled(self, factor: float) -> "ProportionalBound":
+        return replace(self, c_x=self.c_x * factor, c_u=self.c_u * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class LiftedCertificate:
+    """`box`, if there is one, holds the region and the inputs on it."""
+
+    surrogate: Surrogate
+    bound: ProportionalBound
+    region: OuterRegion
+    Lambda: Array
+    tau: float
+    box: Box | None
+
+    def step(self, states: Array, inputs: Array) -> Array:
+        return self.surrogate.step(states, inputs)
+
+    def errors(self, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
+        """(size of the residual, its bound), each as one column."""
+        surrogate = self.surrogate
+        residuals = surrogate.residuals(states, inputs, successors) / self.bound.z_units
+        allowed = self.bound.at(surrogate.dictionary.lift(states), inputs - setpoints(surrogate.inputs))
+        return np.linalg.norm(residuals, axis=-1)[..., None], allowed[..., None]
+
+    def shrunk(self, level: float) -> "LiftedCertificate":
+        return replace(self, Lambda=self.Lambda * level, tau=self.tau * level)
+
+    def verify(self, controller: ControllerFile) -> float:
+        """The margin of the primal inequality. Raises unless it is positive and the region lies where it must."""
+        assert controller.lyapunov is not None
+        P_inverse, K, K_w = controller.lyapunov.P_inverse, controller.K, controller.K_w
+        (m, size), region = K.shape, self.region
+        require(len(P_inverse) == size, "V is not a function of the whole dictionary")
+        require(_positive(-region.Q) and region.r > 0, "the outer region is no ellipsoid about the setpoint")
+        require(_positive(self.Lambda) and self.tau > 0, "a multiplier is not positive")
+        margin = self._margin(P_inverse, K, K_w, controller.lyapunov.decay)
+        require(margin > 0, "V is not proved to fall")
+
+        centre, R = region.as_ball()
+        P, inverse = balanced_inverse(P_inverse), np.linalg.inv(R)
+        require(furthest_in_ball(inverse @ P @ inverse.T, inverse @ centre) <= 1, "the region leaves Δ_Φ")
+        require(self.box is not None or not controller.enforce_ranges, "it does not cover the ranges")
+        if self.box is not None:
+            box, ranges = self.box, Box.within(controller.states, controller.inputs)
+            require((box.half_widths <= ranges.half_widths).all(), "its box leaves the ranges")
+            require((np.sqrt(np.diag(P)[: box.n]) <= box.states).all(), "the region leaves the state ranges")
+            blocks = K_w.reshape(m, m, size)
+            loop = np.linalg.inv(np.eye(m) - blocks @ centre)
+            recycled = np.linalg.norm(np.tensordot(loop, blocks @ R, 1), axis=-1) @ box.inputs
+            require((extents(loop @ K, P) + recycled < box.inputs).all(), "an input may leave its range")
+        return margin
+
+    def _margin(self, P_inverse: Array, K: Array, K_w: Array, decay: float) -> float:
+        """As a form in (z, u ⊗ z, e)."""
+        surrogate, bound, region, (m, size) = self.surrogate, self.bound, self.region, K.shape
+        u = np.hstack([K, K_w, np.zeros((m, size))])
+        z, product = np.eye(size, u.shape[1]), np.eye(m * size, u.shape[1], size)
+        successor = np.hstack([surrogate.A, surrogate.B_tilde, np.eye(size)]) + surrogate.B_0 @ u
+        inverse = balanced_inverse(self.Lambda)
+        cross = product.T @ np.kron(inverse, region.s[:, None]) @ u
+        allowed = np.vstack([bound.c_x * z / bound.z_units[:, None], bound.c_u * u / bound.u_units[:, None]])
+        granted = cross + cross.T + region.r * u.T @ inverse @ u + 2 * allowed.T @ allowed / self.tau
+        held = block_diag(np.kron(inverse, -region.Q), np.diag(bound.z_units**-2 / self.tau))
+        return dissipation_margin(successor, P_inverse, decay, held, granted)
+
+    def to_json(self) -> dict[str, Any]:
+        surrogate, bound, region = self.surrogate, self.bound, self.region
+        values = {
+            "A": surrogate.A,
+            "B_0": surrogate.B_0,
+            "B_tilde": surrogate.B_tilde,
+            "c_x": bound.c_x,
+            "c_u": bound.c_u,
+            "z_units": bound.z_units,
+            "u_units": bound.u_units,
+            "Q_z": region.Q,
+            "s_z": region.s,
+            "r_z": region.r,
+            "Lambda": self.Lambda,
+            "tau": self.tau,
+            "half_widths": self.box and self.box.half_widths,
+        }
+        return {key: np.asarray(value).tolist() for key, value in values.items()}
+
+    @classmethod
+    def read(cls, table: Table, controller: ControllerFile) -> "LiftedCertificate":
+        (m, size), n = controller.K.shape, len(controller.states)
+        A, B_0 = table.array("A", (size, size)), table.array("B_0", (size, m))
+        centre = setpoints(controller.states + controller.inputs)
+        constants = table.number("c_x", at_least=0), table.number("c_u", at_least=0)
+        return cls(
+            Surrogate(controller.dictionary, controller.inputs, A, B_0, table.array("B_tilde", (size, m * size))),
+            ProportionalBound(*constants, table.array("z_units", (size,)), table.array("u_units", (m,))),
+            OuterRegion(table.array("Q_z", (size, size)), table.array("s_z", (size,)), table.number("r_z")),
+            table.array("Lambda", (m, m)),
+            table.number("tau"),
+            Box(centre, table.array("half_widths", (n + m,)), n) if "half_widths" in table else None,
+        )
+
+
+def _positive(matrix: Array) -> bool:
+    diagonal = np.diag(matrix)
+    if not (np.array_equal(matrix, matrix.T) and (diagonal > 0).all()):
+        return False
+    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 0)

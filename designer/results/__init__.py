@@ -1,0 +1,1 @@
+"""What a design says about itself."""

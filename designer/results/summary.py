@@ -1,0 +1,141 @@
+"""What `design` and `check` return, and how it reads."""
+
+import html
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from safedmd.designer.definition import Problem
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.disk import PathLike
+
+GRADE_MEANINGS = {
+    "validated": "the LMIs hold, and an independent check found no counter-example",
+    "assumed": "the LMIs hold, but evidence for the error bound is missing, or speaks against it",
+    "uncertified": "a baseline with no certificate; nothing says that it is stable",
+}
+
+Rows = list[tuple[str, str]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A graded controller. `controller` holds everything that `save` writes."""
+
+    controller: ControllerFile
+    problem: Problem
+
+    @property
+    def grade(self) -> str:
+        return self.controller.grade
+
+    def save(self, path: PathLike) -> None:
+        self.controller.save(path)
+
+    def summary(self) -> dict[str, Any]:
+        """The facts that `safedmd design --json` prints."""
+        controller = self.controller
+        facts: dict[str, Any] = {
+            "name": controller.name,
+            "grade": controller.grade,
+            "method": controller.method,
+        }
+        facts["observables"] = list(controller.dictionary.observables)
+        if controller.lyapunov is not None:
+            facts["trace_inverse_p"] = float(np.trace(controller.lyapunov.P_inverse))
+            facts["decay"] = controller.lyapunov.decay
+        return facts | dict(controller.evidence)
+
+    def __repr__(self) -> str:
+        return _as_text(design_rows(self.controller))
+
+    def _repr_html_(self) -> str:
+        return _as_html(design_rows(self.controller))
+
+
+AnyController = Design | ControllerFile | PathLike
+
+
+def as_controller(controller: AnyController) -> ControllerFile:
+    if isinstance(controller, Design):
+        return controller.controller
+    return controller if isinstance(controller, ControllerFile) else ControllerFile.load(controller)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """The grade that a controller earns on one problem's plant or logs."""
+
+    name: str
+    grade: str
+    evidence: Mapping[str, Any]
+
+    def summary(self) -> dict[str, Any]:
+        """The facts that `safedmd check --json` prints."""
+        return {"name": self.name, "grade": self.grade, **self.evidence}
+
+    def __repr__(self) -> str:
+        return _as_text(self._rows())
+
+    def _repr_html_(self) -> str:
+        return _as_html(self._rows())
+
+    def _rows(self) -> Rows:
+        return [("Grade", f"{self.grade}: {GRADE_MEANINGS[self.grade]}"), *_evidence_rows(self.evidence)]
+
+
+def design_rows(controller: ControllerFile) -> Rows:
+    """The verdict in plain words, as (heading, text)."""
+    evidence = controller.evidence
+    observables = controller.dictionary.observables
+    listed = ", ".join(observables) if len("".join(observables)) < 150 else f"{len(observables)} observables"
+    rows = [
+        ("Grade", f"{controller.grade}: {GRADE_MEANINGS[controller.grade]}"),
+        (
+            "Design",
+            f"{controller.name}, method {controller.method}; dictionary: the states{listed and ', ' + listed}",
+        ),
+    ]
+    if controller.lyapunov is not None and "extents" in evidence:
+        extents = ", ".join(f"{name} ±{value:.3g}" for name, value in evidence["extents"].items())
+        spans = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["input_spans"].items())
+        trace = f"; tr(P⁻¹) = {np.trace(controller.lyapunov.P_inverse):.3g}" if controller.method == "lifted" else ""
+        proviso = "" if controller.grade == "validated" else ", if the error bound holds"
+        rows += [
+            ("Region", f"volume {evidence['volume']:.3g}, out to {extents} from the setpoint{trace}"),
+            ("Decay", f"guaranteed time constant {evidence['time_constant']:.3g} s{proviso}"),
+            ("Inputs", f"{spans} over the region"),
+            ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
+        ]
+    rows += _evidence_rows(evidence)
+    return rows + [("Next", text) for text in evidence.get("advice", ())]
+
+
+def _delay(tolerance: Mapping[str, Any], certified: int) -> str:
+    return "one sample is certified; beyond it, " * certified + (
+        f"tolerates {tolerance['delay_samples']:g} sample(s) of delay, or {tolerance['held_samples']} held in a row "
+        f"(by simulation on the {tolerance['simulated_on']}, not certified)"
+    )
+
+
+def _evidence_rows(evidence: Mapping[str, Any]) -> Rows:
+    rows = [("Checked", " ".join(evidence["tested"]))] if evidence.get("tested") else []
+    rows += [("Supports", evidence["statement"])] if evidence.get("statement") else []
+    rows += [("Missing", text) for text in evidence.get("missing", ())]
+    return rows + [("Note", text) for text in evidence.get("notes", ())]
+
+
+def _as_text(rows: Rows) -> str:
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{heading:<10}", subsequent_indent=" " * 10) for heading, text in rows
+    )
+
+
+def _as_html(rows: Rows) -> str:
+    cells = (
+        f'<tr><th>{heading}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for heading, text in rows
+    )
+    return f"<table>{''.join(cells)}</table>"

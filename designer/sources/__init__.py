@@ -1,0 +1,1 @@
+"""Where knowledge of the plant comes from: one file for each kind."""

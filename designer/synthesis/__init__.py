@@ -1,0 +1,1 @@
+"""Proposing gains by solving LMIs. A fault here costs region, never safety."""

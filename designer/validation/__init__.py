@@ -1,0 +1,1 @@
+"""Trying to refute a certified controller, and grading it."""
