@@ -10,8 +10,9 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
-from safedmd.protocol.signals import PreviousInput, Signal, measured, names, setpoints
+from safedmd.protocol.signals import PreviousInput, measured, names, setpoints
 from safedmd.protocol.status import Status
+from safedmd.protocol.vectors import by_label, numbers, vector
 from safedmd.runtime.law.kernel import Kernel
 from safedmd.runtime.law.layout import LEVEL, SKIPPED
 
@@ -28,7 +29,7 @@ class Controller:
     def __init__(self, file: ControllerFile) -> None:
         if not isinstance(file, ControllerFile):
             raise InputError(f"expected a ControllerFile, found {excerpt(file)}; use Controller.load(path)")
-        self._file, self._measured = file, measured(file.states)
+        self._file, self._measured = file, names(measured(file.states))
         self._kernel = Kernel(file)
         self._state, self._input = self._kernel.arrays["x"], self._kernel.arrays["u"]
         self._memory: Any = self._kernel.arrays["memory"].data  # far quicker than numpy after a wake-up
@@ -45,12 +46,12 @@ class Controller:
 
     @property
     def state(self) -> Array:
-        """The measured states that `step` reads. Assigning to it copies the values in."""
+        """The measured states that `step` reads. Assigning to it copies the values in, by any labels."""
         return self._state
 
     @state.setter
     def state(self, x: ArrayLike) -> None:
-        self._state[:] = _vector(x, self._measured, "measured states")
+        self._state[:] = vector(x, self._measured, "measured states")
 
     @property
     def input(self) -> Array:
@@ -83,11 +84,12 @@ class Controller:
 
         Given only the measured states, it takes the others from the controller's memory.
         """
-        states = self._file.states
-        if _numbers(x).size != len(self._measured) or len(self._measured) == len(states):
-            whole = _vector(x, states, "states")
+        states, labelled = names(self._file.states), by_label(x)
+        given = numbers(x).size if labelled is None else len(labelled.keys() & states) or len(labelled)
+        if given != len(self._measured) or given == len(states):
+            whole = vector(x, states, "states")
         else:
-            whole = self._whole_state(_vector(x, self._measured, "measured states"))
+            whole = self._whole_state(vector(x, self._measured, "measured states"))
         level = float(self._file.level(whole))
         return level if np.isfinite(level) and np.isfinite(whole).all() else np.inf
 
@@ -103,14 +105,14 @@ class Controller:
 
     def sent(self, u: ArrayLike) -> None:
         """Say that `u` went to the plant in place of `input`. A design for a delay counts on knowing it."""
-        values = _vector(u, self._file.inputs, "inputs")
+        values = vector(u, names(self._file.inputs), "inputs")
         if not np.isfinite(values).all():
             raise InputError(f"expected finite inputs, found {values.tolist()}")
         self._kernel.arrays["last_input"][:] = values
 
     def __repr__(self) -> str:
         file = self._file
-        signals = f"{', '.join(names(self._measured))} -> {', '.join(names(file.inputs))}"
+        signals = f"{', '.join(self._measured)} -> {', '.join(names(file.inputs))}"
         return f"<Controller {file.name}: {signals}, dt = {file.dt:g}, {file.grade}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -129,25 +131,3 @@ class Controller:
             if isinstance(state.source, PreviousInput):
                 whole[index] = arrays["last_input"][names(file.inputs).index(state.source.of)]
         return whole
-
-
-def _numbers(values: ArrayLike) -> Array:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "fiu":
-            return array.astype(np.float64, copy=False)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"expected real numbers, found {excerpt(values)}")
-
-
-def _vector(values: ArrayLike, signals: tuple[Signal, ...], kind: str) -> Array:
-    """One number for each signal. A row or a column will do, but nothing is broadcast."""
-    array = _numbers(values)
-    if array.shape == (len(signals),):
-        return array
-    if array.shape in ((len(signals), 1), (1, len(signals))) or (array.ndim == 0 and len(signals) == 1):
-        return array.reshape(-1)
-    raise InputError(
-        f"expected the {kind} ({', '.join(names(signals))}) in shape ({len(signals)},), found {array.shape}"
-    )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Plant:
         section = table.table("update" if "update" in table else "dynamics").allow(*names(problem.states))
 
         def equation(name: str) -> Expression:
-            is_number = isinstance(section.values.get(name), int | float)
+            is_number = isinstance(section.values.get(name), Real)
             text = repr(section.number(name)) if is_number else section.text(name)
             return parse_expression(text, variables, section.where(name), parameters)
 

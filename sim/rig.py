@@ -16,6 +16,7 @@ from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
 from safedmd.protocol.timing.interrupts import pass_on
 from safedmd.protocol.timing.realtime import RealTime
+from safedmd.protocol.vectors import vector
 from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
 from safedmd.sim import guard, settings
 from safedmd.sim.hardware import Hardware
@@ -128,13 +129,7 @@ class _Callbacks(Hardware):
     def _measure(self) -> list[float]:
         found = self._read()
         try:
-            values = np.asarray(found)
-            if values.dtype.kind in "fiu" and values.size == len(self._sensors):
-                measurement: list[float] = values.astype(float).ravel().tolist()
-                return measurement
-        except ValueError:
-            pass
-        raise InputError(
-            f"Rig: `read` gave {excerpt(found)}; it must give one number for each of "
-            f"{', '.join(self._sensors)}, with NaN for a failed reading"
-        )
+            measurement: list[float] = vector(found, self._sensors, "measured states").tolist()
+        except InputError as error:
+            raise InputError(f"Rig: `read` gave {excerpt(found)}: {error}; NaN marks a failed reading") from None
+        return measurement

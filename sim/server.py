@@ -31,7 +31,7 @@ class Schedule:
     lockstep: bool = False
 
     def __post_init__(self) -> None:
-        check_seconds("duration", self.duration)
+        vars(self).update(duration=check_seconds("duration", self.duration), lockstep=bool(self.lockstep))
 
     def steps(self, dt: float) -> int:
         return max(1, math.ceil(min(self.duration / dt - 1e-6, MAX_COUNT)))

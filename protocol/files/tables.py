@@ -91,9 +91,9 @@ class Table:
 
     def flag(self, key: str, default: bool | None = None) -> bool:
         value = self._get(key, default)
-        if not isinstance(value, bool):
+        if not isinstance(value, bool | np.bool_):
             raise self._mistyped(key, "true or false")
-        return value
+        return bool(value)
 
     def text(self, key: str, default: str | None = None, *, choices: Sequence[str] = ()) -> str:
         value = self._get(key, default)

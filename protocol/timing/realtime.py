@@ -38,12 +38,13 @@ class RealTime:
     spin: float = DEFAULT_SPIN
 
     def __post_init__(self) -> None:
-        table = Table(vars(self), "real-time options")
+        fields = vars(self)  # numpy's numbers become Python's, which can go into a message or a log
+        table = Table(fields, "real-time options")
         if self.cpu not in ("auto", None):
-            table.integer("cpu", at_most=4095)
+            fields["cpu"] = table.integer("cpu", at_most=4095)
         if self.priority != "auto":
-            table.integer("priority", at_most=99)
-        table.number("spin", at_least=0)
+            fields["priority"] = table.integer("priority", at_most=99)
+        fields["spin"] = table.number("spin", at_least=0)
 
 
 class Scheduling:

@@ -1,11 +1,11 @@
 """What both ends of a loop share: their options, their warnings, and setting up around the socket."""
 
 import contextlib
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from numbers import Real
+from typing import Any, Self
 
 import msgpack
 
@@ -33,15 +33,15 @@ class LinkOptions:
     realtime: RealTime = field(default_factory=RealTime)
 
     def __post_init__(self) -> None:
-        check_seconds("wait", self.wait)
-        check_seconds("timeout", self.timeout)
+        vars(self).update(wait=check_seconds("wait", self.wait), timeout=check_seconds("timeout", self.timeout))
         if not isinstance(self.realtime, RealTime):
             raise InputError(f"realtime: expected a RealTime, found {excerpt(self.realtime)}")
 
 
-def check_seconds(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value <= math.inf:
+def check_seconds(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise InputError(f"{name}: expected a number of seconds above 0, found {excerpt(value)}")
+    return float(value)
 
 
 class Progress:

@@ -58,7 +58,7 @@ class LogOptions:
 
 
 def _column(table: Table, key: str) -> Column:
-    return table.integer(key, at_least=1) if isinstance(table.values[key], int) else table.text(key)
+    return table.text(key) if isinstance(table.values[key], str) else table.integer(key, at_least=1)
 
 
 def _optional_column(table: Table, key: str) -> Column | bool:

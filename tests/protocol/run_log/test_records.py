@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from safedmd.protocol import InputError, log_writer
+from safedmd.protocol import InputError
+from safedmd.protocol.run_log import writer as log_writer
 from safedmd.protocol.run_log.writer import LogWriter
 from safedmd.protocol.wire.messages import Greeting
 from safedmd.runtime import Controller, Event, RunLog, replay

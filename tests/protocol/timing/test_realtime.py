@@ -8,8 +8,9 @@ from time import perf_counter
 import pytest
 import zmq
 
-from safedmd.protocol import InputError, channel
+from safedmd.protocol import InputError
 from safedmd.protocol.timing.realtime import RealTime, Scheduling, wait_until
+from safedmd.protocol.wire import channel
 from safedmd.protocol.wire.endpoints import Endpoint, private_endpoint
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux grants these")

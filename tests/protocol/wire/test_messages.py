@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from safedmd.protocol import InputError, wire
+from safedmd.protocol import InputError
+from safedmd.protocol.wire import messages as wire
 from safedmd.protocol.wire.decoder import Decoder
 
 DECODER = Decoder(2, 1)
