@@ -12,9 +12,10 @@ import pandas as pd
 import pytest
 
 from safedmd.designer import Problem, design
-from safedmd.designer.methods.modeller import Modeller
+from safedmd.designer.definition import definition_of
+from safedmd.designer.methods.lifted import LiftedModeller
 from safedmd.designer.model.surrogate import Regression
-from safedmd.designer.sources.base import Source
+from safedmd.designer.sources.kinds import open_source
 from safedmd.designer.synthesis.lmi import LARGE_SOLVER_OPTIONS, _root_determinant
 from safedmd.designer.synthesis.search import Search
 from safedmd.examples import example_names
@@ -58,10 +59,10 @@ def five_block_design(A, B_0, B_tilde, c, **options):
     unknowns = P, cp.Variable((1, N)), cp.Variable((1, N)), Lambda, cp.Variable()
     ball = (-np.eye(N), np.zeros(N), 1.0)
     matrix = five_blocks(A, scale * B_0, scale * B_tilde, c, scale * c, ball, *unknowns, algebra=cp)
-    volume, cone = _root_determinant(P)
+    volume, mean, cone = _root_determinant(P)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem = cp.Problem(cp.Maximize(volume), [matrix >> 0, np.eye(N) >> P, cone])
+        problem = cp.Problem(cp.Maximize(volume), [matrix >> 0, np.eye(N) >> P, *mean, cone])
         return problem.solve(cp.CLARABEL, **options)
 
 
@@ -69,9 +70,9 @@ def five_block_design(A, B_0, B_tilde, c, **options):
 def test_lifted_against_the_five_block_lmi(N, figure):
     plant, c = bilinear_plant(N, 1, seed=0), 1e-3
     problem = Problem(**bilinear_problem(*plant, {"error_bound": {"cx": c, "cu": c}, "region": {"size": 1}}))
-    source = Source.open(problem)
-    regression = Regression.of(problem._dictionary, source.problem.inputs, source.samples, N)
-    modeller = Modeller(source, problem._settings, regression, source.largest_box())
+    source = open_source(definition_of(problem).given)
+    regression = Regression.of(definition_of(problem).dictionary, source.outline.inputs, source.samples, N)
+    modeller = LiftedModeller(source, definition_of(problem).settings, regression, source.largest_box())
     _, lmi = timed(lambda: Search(modeller).run().certified())
     result, whole = timed(lambda: design(problem))
     objective, peer = timed(lambda: five_block_design(*plant, c))

@@ -1,7 +1,8 @@
 """The offline designer: data → surrogate → error bound → LMIs → check → controller file."""
 
 from safedmd.designer.data.logs import Logs
-from safedmd.designer.definition import Problem, Transitions
+from safedmd.designer.data.transitions import Transitions
+from safedmd.designer.definition import Problem
 from safedmd.designer.pipeline import design
 from safedmd.designer.recheck import check
 from safedmd.designer.results.summary import Check, Design

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from safedmd.designer.data.logs import LOG_KEYS, Logs
-from safedmd.designer.data.samples import Samples
+from safedmd.designer.data.sampling import SAMPLING_KEYS
+from safedmd.designer.data.transitions import Transitions
+from safedmd.designer.methods.base import Method
+from safedmd.designer.methods.kinds import choose_method
 from safedmd.designer.problem.observables import read_dictionary
-from safedmd.designer.problem.settings import SAMPLING_KEYS, Settings
-from safedmd.protocol.arrays import Array
+from safedmd.designer.problem.settings import Settings
+from safedmd.designer.sources.base import Given
 from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
@@ -22,34 +23,29 @@ Section = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Transitions:
-    """Independent samples: `successors[j]` is one dt after `states[j]`, under `inputs[j]`."""
+class Definition:
+    """A `Problem`, read and validated. `dictionary` is None where the data are to choose it."""
 
-    states: ArrayLike
-    inputs: ArrayLike
-    successors: ArrayLike
+    given: Given
+    dictionary: Dictionary | None
+    settings: Settings
+    method: Method[Any, Any]
 
-    def _samples(self, n: int, m: int) -> Samples:
-        parts = [
-            _rows(name, getattr(self, name), width) for name, width in (("states", n), ("inputs", m), ("successors", n))
-        ]
-        if len({len(part) for part in parts}) > 1:
-            raise InputError(f"Transitions: the arrays have {[len(part) for part in parts]} rows; give as many of each")
-        return Samples.independent(*parts)
-
-
-def _rows(name: str, values: ArrayLike, width: int) -> Array:
-    try:
-        array = np.asarray(values).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"Transitions: {name} must be an array of real numbers") from None
-    array = array[:, None] if array.ndim == 1 and width == 1 else array
-    if array.ndim != 2 or array.shape[1] != width or not len(array):
-        mend = "transpose it" if array.shape[:1] == (width,) and array.ndim == 2 else "give one sample to a row"
-        raise InputError(f"Transitions: {name} has shape {array.shape}, not (samples, {width}); {mend}")
-    if not np.isfinite(array).all():
-        raise InputError(f"Transitions: row {np.argwhere(~np.isfinite(array))[0, 0]} of {name} is not finite; drop it")
-    return array
+    @classmethod
+    def read(cls, file: ProblemFile, arrays: Logs | Transitions | None) -> "Definition":
+        method = choose_method(file.root.table("design"))
+        given = Given(file, arrays, method.layout)
+        data = file.root.table("data").allow(*SAMPLING_KEYS, *LOG_KEYS)
+        for key in SAMPLING_KEYS if given.has_logs else LOG_KEYS:
+            if key in data:
+                drawn = "samples drawn from [plant], not with logs"
+                raise data.error(
+                    key, f"this goes with {drawn if given.has_logs else 'logs, and no files are named'}; remove it"
+                )
+        if not given.has_logs and not given.has_plant:
+            raise data.error("", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]')
+        dictionary = read_dictionary(file.root, file.states)
+        return cls(given, dictionary, Settings.read(file.root.table("design"), file.dt, dictionary), method)
 
 
 class Problem:
@@ -87,40 +83,29 @@ class Problem:
             "dictionary": dictionary,
             "design": design,
         }
-        self._read(ProblemFile.from_table(Table(values, "Problem"), Path()), arrays)
+        self._definition = Definition.read(ProblemFile.from_table(Table(values, "Problem"), Path()), arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "Problem":
         problem = cls.__new__(cls)
-        problem._read(ProblemFile.load(path), None)
+        problem._definition = Definition.read(ProblemFile.load(path), None)
         return problem
 
     def replace(self, **sections: Any) -> "Problem":
         """A copy with other values. Sections are merged key by key, and a key set to None is removed."""
-        arrays = self._arrays
+        file, arrays = self._definition.given.file, self._definition.given.arrays
         if isinstance(sections.get("data"), Logs | Transitions):
             arrays, sections["data"] = sections["data"], None
-        values = _merged(self._file.root.values, sections)
+        values = _merged(file.root.values, sections)
         problem = Problem.__new__(Problem)
-        problem._read(ProblemFile.from_table(Table(values, self._file.root.source), self._file.folder), arrays)
+        problem._definition = Definition.read(
+            ProblemFile.from_table(Table(values, file.root.source), file.folder), arrays
+        )
         return problem
 
     def __repr__(self) -> str:
-        file = self._file
+        file = self._definition.given.file
         return f"<Problem {file.name!r}: {len(file.states)} state(s), {len(file.inputs)} input(s), dt = {file.dt:g}>"
-
-    def _read(self, file: ProblemFile, arrays: Logs | Transitions | None) -> None:
-        self._file, self._arrays = file, arrays
-        data = file.root.table("data").allow(*SAMPLING_KEYS, *LOG_KEYS)
-        logged = arrays is not None or "files" in data
-        for key in SAMPLING_KEYS if logged else LOG_KEYS:
-            if key in data:
-                purpose = "samples drawn from [plant], not with logs" if logged else "logs, and no files are named"
-                raise data.error(key, f"this goes with {purpose}; remove it")
-        if not logged and "plant" not in file.root:
-            raise data.error("", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]')
-        self._dictionary = read_dictionary(file.root, file.states)
-        self._settings = Settings.read(file, self._dictionary)
 
 
 def _merged(values: Section, changes: Section) -> dict[str, Any]:
@@ -135,3 +120,7 @@ def _merged(values: Section, changes: Section) -> dict[str, Any]:
 
 def as_problem(problem: Problem | PathLike) -> Problem:
     return problem if isinstance(problem, Problem) else Problem.load(problem)
+
+
+def definition_of(problem: Problem | PathLike) -> Definition:
+    return as_problem(problem)._definition

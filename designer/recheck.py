@@ -4,20 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from safedmd.designer.data.diagnosis import diagnose_logs
-from safedmd.designer.data.setpoint import offset_in_logs
-from safedmd.designer.definition import Problem, as_problem
+from safedmd.designer.definition import Problem, as_problem, definition_of
+from safedmd.designer.methods.kinds import read_certified
+from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
-from safedmd.designer.results.evidence import describe_verdict
 from safedmd.designer.results.summary import AnyController, Check, Design, as_controller
-from safedmd.designer.sources.base import Source
+from safedmd.designer.sources.kinds import open_source
+from safedmd.designer.threads import one_blas_thread
 from safedmd.designer.validation.closed_loop import plant_size
-from safedmd.designer.validation.grading import ONLY_THE_FIT, refute
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample
-from safedmd.protocol.errors import CertificationError, InputError
+from safedmd.protocol.errors import InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
@@ -34,27 +32,23 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     """
     file = as_controller(controller)
     where = "controller" if isinstance(controller, Design | ControllerFile) else str(controller)
-    certified, problem = Certified.read(file, where), as_problem(problem)
-    require_same_loop(file, problem, where)
-    with threadpool_limits(1):
+    certified, problem = read_certified(file, where), as_problem(problem)
+    require_same_loop(file, definition_of(problem).given.file, where)
+    definition = definition_of(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
+    with one_blas_thread():
         margin = certified.verify()
-        source = Source.open(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
-        held_out = None if source.sampling else source.samples
-        certified, doubts = _about_equilibrium(certified, source)
-        doubts += () if source.sampling else _doubts_about_logs(file, source)
-        if source.plant is None and source.samples.digest() == file.provenance.get("data_hash"):
-            held_out = source.split.check
-            doubts += (ONLY_THE_FIT,) if ONLY_THE_FIT in file.evidence.get("missing", ()) else ()
-        confidence = Confidence(problem._settings.delta)
-        verdict = refute(certified, source, held_out, confidence, _FRESH_SEED).doubting(*doubts)
-    example = verdict.counter_example or _outside_ranges(file, source.problem)
+        source, doubts = open_source(definition.given).as_witness_for(file)
+        certified, shifted = _about_equilibrium(certified, source.outline)
+        verdict = source.refute(certified, Confidence(definition.settings.delta), _FRESH_SEED).doubting(
+            *shifted, *doubts
+        )
+    example = verdict.counter_example or _outside_ranges(file, source.outline)
     if example is not None:
         raise example.as_error(file, "Do not run it on this plant; design a controller for this problem.")
-    return Check(file.name, verdict.grade, describe_verdict(verdict) | {"margin": margin, "notes": list(source.notes)})
+    return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(source.notes)})
 
 
-def require_same_loop(controller: ControllerFile, problem: Problem, where: str) -> None:
-    file = problem._file
+def require_same_loop(controller: ControllerFile, file: ProblemFile, where: str) -> None:
     states = controller.states[: plant_size(controller)]
     for what, ours, theirs in (
         ("states", list(names(states)), list(names(file.states))),
@@ -82,13 +76,13 @@ def _signals(controller: ControllerFile) -> tuple[Signal, ...]:
     return controller.states[: plant_size(controller)] + controller.inputs
 
 
-def _about_equilibrium(certified: Certified, source: Source) -> tuple[Certified, tuple[str, ...]]:
+def _about_equilibrium(certified: Certified, outline: Outline) -> tuple[Certified, tuple[str, ...]]:
     """The controller moved onto the plant's equilibrium, which a setpoint typed with few digits misses slightly.
 
     Unmoved, it would be refuted arbitrarily close to the setpoint for a rounding in the problem file.
     """
     file = certified.controller
-    exact = {signal.name: signal.setpoint for signal in source.problem.states + source.problem.inputs}
+    exact = {signal.name: signal.setpoint for signal in outline.states + outline.inputs}
     if all(signal.setpoint == exact[signal.name] for signal in _signals(file)):
         return certified, ()
 
@@ -103,27 +97,16 @@ def _about_equilibrium(certified: Certified, source: Source) -> tuple[Certified,
     slight = (np.abs(setpoints(inputs) - setpoints(file.inputs)) <= 0.01 * np.abs(commands).max(axis=0)).all()
     far = "The plant's equilibrium is more than 1% of the region away from the controller's setpoint."
     doubts = () if slight and file.level(setpoints(states)) <= 0.01**2 else (far,)
-    return Certified.read(replace(file, dictionary=dictionary, inputs=inputs)), doubts
+    return read_certified(replace(file, dictionary=dictionary, inputs=inputs)), doubts
 
 
-def _doubts_about_logs(controller: ControllerFile, source: Source) -> tuple[str, ...]:
-    """Logs that could not carry a design, such as those of a closed loop, can still refute one."""
-    try:
-        source.require_enough()
-        missing = diagnose_logs(source.problem, source.samples)
-    except CertificationError as fault:
-        return () if source.plant else (f"These logs cannot validate a controller: {fault}.",)
-    dictionary = Dictionary.parse(source.problem.states, controller.dictionary.observables, "controller")
-    return missing + offset_in_logs(dictionary, source.problem.inputs, source.samples, source.largest_box())
-
-
-def _outside_ranges(controller: ControllerFile, problem: ProblemFile) -> CounterExample | None:
+def _outside_ranges(controller: ControllerFile, outline: Outline) -> CounterExample | None:
     """This problem's ranges may be narrower than those that the controller was designed for."""
-    if not problem.enforce_ranges:
+    if not outline.enforce_ranges:
         return None
-    region, rng, signals = Region(controller), np.random.default_rng(_FRESH_SEED), problem.states + problem.inputs
+    region, rng, signals = Region(controller), np.random.default_rng(_FRESH_SEED), outline.states + outline.inputs
     states = np.vstack([region.edge(20_000, rng), region.uniform(5_000, rng)])
-    values = np.hstack([states[:, : len(problem.states)], controller.law(states)])
+    values = np.hstack([states[:, : len(outline.states)], controller.law(states)])
     excess = np.maximum(values - highs(signals), lows(signals) - values) / (highs(signals) - lows(signals))
     row, column = np.unravel_index(excess.argmax(), excess.shape)
     if excess[row, column] <= 0:

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from safedmd.designer.bounds.error import RowBound
+from safedmd.designer.bounds.sectors import Envelope
+from safedmd.designer.linear_algebra import step_size
+from safedmd.designer.model.state_model import UNDRIVEN, StateModel
 from safedmd.protocol.arrays import Array, Indices
 
 
@@ -33,7 +38,23 @@ class Channels:
         return gain
 
 
-def step_size(A: Array, B: Array) -> float:
-    """A scale for `Channels.step`. Strong inputs say little of how fast the states move, so A counts most."""
-    drift, push = float(np.linalg.norm(A - np.eye(len(A)), 2)), float(np.linalg.norm(B, 2))
-    return float(np.clip(max(drift, min(push, 1.0) / 10), 1e-9, 1.0))
+def state_channels(model: StateModel, envelope: Envelope, slopes: Array, bound: RowBound, delay: int) -> Channels:
+    """One channel for each of the model's terms, then one for each row's residual.
+
+    `envelope` encloses the terms' combinations, and `slopes` is the part of each that counts as linear.
+    """
+    (n, m), undriven = model.B.shape, model.drivers == UNDRIVEN
+    radii = np.zeros((len(model.drivers), n + m))
+    radii[undriven, :n] = envelope.sector(slopes)[1][undriven]
+    radii[~undriven, n + model.drivers[~undriven]] = envelope.reach()[~undriven]
+    # (Σ r|w|)² ≤ (Σ r)(Σ r w²), by Cauchy–Schwarz.
+    weights = block_diag(radii * radii.sum(axis=1, keepdims=True), bound.gains**2)
+    probes = np.vstack([np.eye(n + m), bound.probes])
+    if np.array_equal(bound.probes, np.eye(n + m)):
+        probes, weights = bound.probes, weights[:, : n + m] + weights[:, n + m :]
+    A, B = model.A + model.G[:, undriven] @ slopes[undriven], model.B
+    G, step = np.hstack([model.G, bound.directions]), step_size(A, B)
+    if delay:  # the pending command joins the state, and drives the plant in the input's place
+        A, B = np.vstack([np.hstack([A, B]), np.zeros((m, n + m))]), np.eye(n + m, m, -n)
+        G, probes = np.pad(G, ((0, m), (0, 0))), np.pad(probes, ((0, 0), (0, m)))
+    return Channels(A, B, G, np.zeros((len(A), 0)), np.arange(G.shape[1]), probes, weights, step)

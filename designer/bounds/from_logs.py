@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
+from safedmd.designer.bounds.error import ProportionalBound, RowBound
 from safedmd.designer.bounds.from_plant import SAFETY, rounding_floor
 from safedmd.designer.bounds.worst_case import spread_over_cube
 from safedmd.designer.data.features import Features, rich_features
-from safedmd.designer.data.linear_algebra import least_squares
 from safedmd.designer.data.noise import (
     SmoothFit,
     deviations_allowed,
@@ -18,8 +18,11 @@ from safedmd.designer.data.noise import (
     noise_level,
     sensor_variance,
 )
-from safedmd.designer.data.samples import Box, Samples
-from safedmd.designer.model.state_model import RowBound, StateModel
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.linear_algebra import least_squares
+from safedmd.designer.model.state_model import StateModel
+from safedmd.designer.model.surrogate import Surrogate, regressors
+from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array
 
 MOST_SAMPLES = 30_000
@@ -55,6 +58,19 @@ class DataBound:
         gains, doubt = self.gains(residuals, directions, model.terms, lambda w: np.linalg.norm(w @ probes.T, axis=1))
         bound = RowBound(directions, np.outer(gains, np.ones(len(probes))), probes)
         return bound, float(np.linalg.norm(doubt) / np.linalg.norm(gains))
+
+    def on_lifted(self, surrogate: Surrogate, unit: ProportionalBound) -> float:
+        """How many times `unit` bounds the error of all the surrogate's rows."""
+        samples, box = self.samples, self.box
+        residuals = surrogate.residuals(samples.states, samples.inputs, samples.successors) / unit.z_units
+
+        def terms(w: Array) -> Array:
+            return regressors(surrogate.dictionary.lift(box.physical(w)[0]), w[:, box.n :])
+
+        def size(w: Array) -> Array:
+            return unit.at(surrogate.dictionary.lift(box.physical(w)[0]), w[:, box.n :] * box.inputs)
+
+        return float(np.linalg.norm(self.gains(residuals, np.eye(len(surrogate.A)), terms, size)[0]))
 
     def gains(
         self,

@@ -1,12 +1,15 @@
 """Error bounds from a plant that can be queried: the worst case is searched for, not only sampled."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from safedmd.designer.bounds.error import ProportionalBound, RowBound
 from safedmd.designer.bounds.worst_case import maximise, spread_over_cube
-from safedmd.designer.data.samples import Box
-from safedmd.designer.model.state_model import RowBound, StateModel
+from safedmd.designer.model.state_model import StateModel
+from safedmd.designer.model.surrogate import Surrogate
+from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array
 from safedmd.sim.plant import Plant
 
@@ -63,3 +66,8 @@ def _lean(w: Array, residuals: Array) -> Array:
         weights *= (pressure / pressure.max(axis=0)) ** 0.25
         weights = np.maximum(weights / weights.max(axis=0), 1e-3)
     return np.asarray(np.sqrt(weights.T))
+
+
+def bound_lifted(plant: Plant, surrogate: Surrogate, unit: ProportionalBound, box: Box) -> float:
+    """How many times `unit` bounds the error of all the surrogate's rows."""
+    return float(SAFETY * worst_ratios(plant, box, partial(unit.errors, surrogate))[0] + rounding_floor(box))

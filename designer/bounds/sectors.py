@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.designer.bounds.intervals import Interval, derivative_bounds
+from safedmd.designer.model.state_model import observable_groups
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.dictionary import Dictionary
-from safedmd.protocol.expressions.tree import Expression, variables_of
+from safedmd.protocol.expressions.tree import Expression
 from safedmd.protocol.signals import setpoints
 
 _CELLS = 1024  # on each side of the setpoint, for a function of one state
@@ -56,14 +57,6 @@ class Envelope:
         line = trials[..., None] * NODES[15::16]
         gaps = np.maximum(self.upper[..., 15::16] - line, line - self.lower[..., 15::16]).max(axis=-1)
         return np.asarray(np.take_along_axis(trials, gaps.argmin(axis=0)[None], axis=0)[0])
-
-
-def observable_groups(dictionary: Dictionary) -> dict[tuple[int, ...], list[int]]:
-    """The entries of z beyond the states, grouped by the states that they depend on."""
-    groups: dict[tuple[int, ...], list[int]] = {}
-    for index in range(len(dictionary.states), dictionary.size):
-        groups.setdefault(tuple(sorted(variables_of(dictionary.expressions[index]))), []).append(index)
-    return groups
 
 
 def enclose(dictionary: Dictionary, weights: Array, half_widths: Array) -> Envelope:

@@ -6,10 +6,10 @@ from scipy.spatial import KDTree
 from safedmd.designer.data.features import polynomial_terms
 from safedmd.designer.data.noise import SmoothFit
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.problem.outline import Outline
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.expressions.dictionary import Dictionary
-from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import has_filters, highs, lows, setpoints
 
 _MOST_SAMPLES = 20_000
@@ -17,17 +17,17 @@ _HORIZONS = (5, 10, 20)
 _EXCITE = "record again with an independent random signal added to it, as `safedmd collect` does"
 
 
-def diagnose_logs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
+def diagnose_logs(outline: Outline, samples: Samples) -> tuple[str, ...]:
     """Raises on a fault. What comes back are doubts, which rule out `validated`."""
-    _require_variation(problem, samples)
+    _require_variation(outline, samples)
     some = samples.thinned(_MOST_SAMPLES)
-    require_excitation(problem, some, None)
-    _require_steady_gain(problem, some)
-    _require_data_near_setpoint(problem, samples)
-    return _late_inputs(problem, some)
+    require_excitation(outline, some, None)
+    _require_steady_gain(outline, some)
+    _require_data_near_setpoint(outline, samples)
+    return _late_inputs(outline, some)
 
 
-def require_excitation(problem: ProblemFile, samples: Samples, dictionary: Dictionary | None) -> None:
+def require_excitation(outline: Outline, samples: Samples, dictionary: Dictionary | None) -> None:
     """Refuse an input that is a function of the state: a polynomial, linear in z, or the same for neighbours."""
     samples = samples.thinned(_MOST_SAMPLES)
     x, u = _standardised(samples.states), _standardised(samples.inputs)
@@ -40,7 +40,7 @@ def require_excitation(problem: ProblemFile, samples: Samples, dictionary: Dicti
     unexplained = SmoothFit.of(stacked, u, samples.blocks).leftover.var(axis=0)
     if dictionary is None:
         unexplained = np.minimum(unexplained, _unexplained_by_neighbours(x, u, samples) / 10)
-    for signal, share in zip(problem.inputs, unexplained, strict=True):
+    for signal, share in zip(outline.inputs, unexplained, strict=True):
         if share < 1e-4:
             raise CertificationError(
                 f"the input {signal.name!r} is pure feedback of the state, so its effect cannot be told from "
@@ -53,10 +53,10 @@ def _standardised(values: Array) -> Array:
     return np.asarray((values - values.mean(axis=0)) / (values.std(axis=0) + 1e-150))
 
 
-def _require_variation(problem: ProblemFile, samples: Samples) -> None:
+def _require_variation(outline: Outline, samples: Samples) -> None:
     for kind, signals, values in (
-        ("input", problem.inputs, samples.inputs),
-        ("state", problem.states, samples.states),
+        ("input", outline.inputs, samples.inputs),
+        ("state", outline.states, samples.states),
     ):
         for signal, spread in zip(signals, np.ptp(values, axis=0) / (highs(signals) - lows(signals)), strict=True):
             if spread < 1e-9:
@@ -82,7 +82,7 @@ def _unexplained_by_neighbours(x: Array, u: Array, samples: Samples) -> Array:
     return np.asarray(np.quantile(np.square(errors), 0.9, axis=0))
 
 
-def _require_steady_gain(problem: ProblemFile, samples: Samples) -> None:
+def _require_steady_gain(outline: Outline, samples: Samples) -> None:
     """Compare the input's effect over one sample with its effect over several, both per unit of time."""
     x, u = _standardised(samples.states), _standardised(samples.inputs)
     deviations = samples.states.std(axis=0) + 1e-150
@@ -105,22 +105,22 @@ def _require_steady_gain(problem: ProblemFile, samples: Samples) -> None:
         long, long_doubt = gains(horizon)
         differs = np.abs(short - long) > 3.5 * np.hypot(doubt, long_doubt)
         for i, k in np.argwhere(direct & differs & (short * long < 0)):
-            scale = deviations[k] / samples.inputs[:, i].std() / problem.dt
+            scale = deviations[k] / samples.inputs[:, i].std() / outline.dt
             raise CertificationError(
-                f"the input gain changes sign with the prediction horizon: {problem.inputs[i].name!r} moves "
-                f"{problem.states[k].name!r} at {short[i, k] * scale:+.3g} per second over one sample, but at "
+                f"the input gain changes sign with the prediction horizon: {outline.inputs[i].name!r} moves "
+                f"{outline.states[k].name!r} at {short[i, k] * scale:+.3g} per second over one sample, but at "
                 f"{long[i, k] * scale:+.3g} over {horizon}. Sensor noise fed back into the input does this, as "
                 f"does a delay or a shifted column; {_EXCITE}",
-                {"cause": "gain changes sign", "signal": problem.inputs[i].name},
+                {"cause": "gain changes sign", "signal": outline.inputs[i].name},
             )
 
 
-def _late_inputs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
+def _late_inputs(outline: Outline, samples: Samples) -> tuple[str, ...]:
     """Inputs that still move the state a sample after they were replaced: a delay, or a state that is missing."""
     now = samples.window_starts(2) + 1
-    if len(now) < 200 or has_filters(problem.states):  # a derivative filter lags by itself
+    if len(now) < 200 or has_filters(outline.states):  # a derivative filter lags by itself
         return ()
-    x, u, m = _standardised(samples.states), _standardised(samples.inputs), len(problem.inputs)
+    x, u, m = _standardised(samples.states), _standardised(samples.inputs), len(outline.inputs)
     features = np.hstack([u[now - 1], np.ones((len(now), 1)), polynomial_terms(np.hstack([u, x])[now], len(now))])
     steps = _standardised(samples.successors - samples.states)[now]
     fit = SmoothFit.of(features, steps, samples.blocks[now])
@@ -130,13 +130,13 @@ def _late_inputs(problem: ProblemFile, samples: Samples) -> tuple[str, ...]:
     return tuple(
         f"The input {signal.name!r} still acts a sample after it was replaced, so the plant has a delay or a "
         "state that the model lacks; log the input as it acts, add that state, or lengthen dt."
-        for signal, flags in zip(problem.inputs, lingers, strict=True)
+        for signal, flags in zip(outline.inputs, lingers, strict=True)
         if flags.any()
     )
 
 
-def _require_data_near_setpoint(problem: ProblemFile, samples: Samples) -> None:
-    deviations = samples.states - setpoints(problem.states)
+def _require_data_near_setpoint(outline: Outline, samples: Samples) -> None:
+    deviations = samples.states - setpoints(outline.states)
     x = deviations / np.sqrt((deviations**2).mean(axis=0) * deviations.shape[1])
     distances = np.linalg.norm(x, axis=1)
     some = x[:: len(x) // 5000 + 1]
@@ -144,7 +144,7 @@ def _require_data_near_setpoint(problem: ProblemFile, samples: Samples) -> None:
     rank = min(4, len(x) - 1)
     surrounded = (deviations.min(axis=0) < 0).all() and (deviations.max(axis=0) > 0).all()
     if not surrounded or np.partition(distances, rank)[rank] > max(0.25, 3 * spacing):
-        closest = zip(problem.states, samples.states[distances.argmin()], strict=True)
+        closest = zip(outline.states, samples.states[distances.argmin()], strict=True)
         raise CertificationError(
             "there are no data near the setpoint, on all sides of it: the closest sample is at "
             f"{', '.join(f'{state.name} = {value:.4g}' for state, value in closest)}; check [setpoint] (and that "

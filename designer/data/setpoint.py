@@ -6,18 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from safedmd.designer.data.features import polynomial_terms
-from safedmd.designer.data.noise import SmoothFit
-from safedmd.designer.data.samples import Box, Samples
-from safedmd.designer.model.surrogate import regressors
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError, InputError
-from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal, highs, lows, setpoints
 from safedmd.sim.plant import Plant
 
 _TYPED = 5e-4  # of a range: a setpoint this close to an equilibrium is that one, typed with few digits
-_SLIGHT, _LARGE = 0.003, 0.08  # offsets in logs, as parts of the box
 
 
 def settle_setpoint(plant: Plant) -> tuple[Plant, tuple[str, ...]]:
@@ -52,37 +46,10 @@ def settle_setpoint(plant: Plant) -> tuple[Plant, tuple[str, ...]]:
             changes = ", ".join(f"{new.name} = {new.setpoint:.10g}" for new in moved if new not in signals)
             note = f"The setpoint was moved onto the equilibrium next to it: {changes}."
             return replace(plant, states=tuple(moved[:n]), inputs=tuple(moved[n:])), (note,)
-    raise _no_equilibrium(plant.inputs, None if holding is None else (centre + holding * widths)[n:])
+    raise no_equilibrium(plant.inputs, None if holding is None else (centre + holding * widths)[n:])
 
 
-def offset_in_logs(dictionary: Dictionary, inputs: Sequence[Signal], samples: Samples, box: Box) -> tuple[str, ...]:
-    """Refuse logs that clearly drift at the setpoint; a slight drift is returned as missing evidence."""
-    near = samples.near(box.scaled(0.5), max(2000, len(samples) // 4)).thinned(20_000)
-    w, n = box.relative(near.states, near.inputs), box.n
-    terms = [
-        polynomial_terms(w, len(w)),
-        regressors(dictionary.lift(near.states), w[:, n:]),
-        np.ones((len(w), 1)),
-    ]
-    features, steps = np.hstack(terms), (near.successors - near.states) / box.states
-    fit = SmoothFit.of(features, steps, near.blocks)
-    constant = np.eye(features.shape[1])[-1:]
-    drift = fit.value(constant)[0]
-    drift[np.abs(drift) < 5 * fit.leverage(constant) * fit.deviations] = 0
-    slopes = np.linalg.lstsq(np.hstack([w, terms[-1]]), steps)[0][:-1].T
-    lengths = np.linalg.norm(slopes, axis=1) + 1e-300
-    size = np.abs(drift / lengths).max()
-    if size <= _SLIGHT:
-        return ()
-    push = np.linalg.lstsq(slopes[:, n:] / lengths[:, None], -drift / lengths)[0]
-    holds = np.abs((slopes[:, n:] @ push + drift) / lengths).max() < 0.2 * size
-    error = _no_equilibrium(inputs, setpoints(inputs) + push * box.inputs if holds else None, estimated=True)
-    if size > _LARGE:
-        raise error
-    return (f"The logs drift slightly at the setpoint, so the loop will settle beside it: {error}.",)
-
-
-def _no_equilibrium(inputs: Sequence[Signal], holding: Array | None, estimated: bool = False) -> CertificationError:
+def no_equilibrium(inputs: Sequence[Signal], holding: Array | None, estimated: bool = False) -> CertificationError:
     if holding is None:
         return CertificationError(
             "the setpoint is no equilibrium, and no input holds it; under [setpoint], choose a state in which "

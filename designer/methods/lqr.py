@@ -1,17 +1,35 @@
 """EDMDc with LQR, the paper's baseline (section 5.1): a linear surrogate, no error bound, and no certificate."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from safedmd.designer.methods.base import Method, Task, dictionary_for, regress
 from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.settings import Settings
-from safedmd.designer.synthesis.formulation import draft_controller
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.files.problem_file import ProblemFile
 
 
-def design_lqr(problem: ProblemFile, settings: Settings, regression: Regression) -> ControllerFile:
+class LqrMethod(Method[Regression, ControllerFile]):
+    name = "lqr"
+    keys = ("state_weight", "input_weight")
+
+    def learn(self, task: Task) -> Regression:
+        task.source.diagnose()
+        dictionary = dictionary_for(task)
+        return regress(task, dictionary, task.source.samples, dictionary.size)
+
+    def propose(self, task: Task, model: Regression) -> ControllerFile:
+        return design_lqr(task.source.outline, task.settings, model)
+
+    def grade(self, task: Task, model: Regression, candidate: ControllerFile) -> ControllerFile:
+        return replace(candidate, evidence={"notes": list(task.source.notes)})
+
+
+def design_lqr(outline: Outline, settings: Settings, regression: Regression) -> ControllerFile:
     surrogate = regression.solve_linear()
     A, B = surrogate.A, surrogate.B_0
     size, m = B.shape
@@ -25,4 +43,4 @@ def design_lqr(problem: ProblemFile, settings: Settings, regression: Regression)
             {"cause": "unstabilisable"},
         ) from None
     K = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A).astype(float)
-    return draft_controller(problem, "lqr", regression.dictionary, K, np.zeros((m, m * size)), None)
+    return outline.controller("lqr", regression.dictionary, K, np.zeros((m, m * size)), None)

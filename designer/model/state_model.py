@@ -1,16 +1,15 @@
-"""The surrogate's state rows as a linear part and a few scalar terms, and the channels that bound them."""
+"""The surrogate's state rows as a linear part and a few scalar terms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from safedmd.designer.bounds.channels import Channels, step_size
-from safedmd.designer.bounds.sectors import Envelope, observable_groups
-from safedmd.designer.data.samples import Box
+from safedmd.designer.linear_algebra import step_size
 from safedmd.designer.model.surrogate import Surrogate, lift_over
+from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.expressions.tree import variables_of
 
 UNDRIVEN = -1
 _NEGLIGIBLE = 1e-5  # of a step
@@ -68,38 +67,9 @@ class StateModel:
         return (successors - self.step(states, inputs)) / self.box.states
 
 
-@dataclass(frozen=True, eq=False)
-class RowBound:
-    """|directions[:, i]·residual| ≤ ‖gains[i] ∘ (probes·w)‖ in box units, for orthonormal directions."""
-
-    directions: Array
-    gains: Array
-    probes: Array
-
-    def at(self, w: Array) -> Array:
-        return np.asarray(np.sqrt((w @ self.probes.T) ** 2 @ self.gains.T**2))
-
-    def scaled(self, factor: float) -> "RowBound":
-        return replace(self, gains=self.gains * factor)
-
-
-def state_channels(model: StateModel, envelope: Envelope, slopes: Array, bound: RowBound, delay: int) -> Channels:
-    """One channel for each of the model's terms, then one for each row's residual.
-
-    `envelope` encloses the terms' combinations, and `slopes` is the part of each that counts as linear.
-    """
-    (n, m), undriven = model.B.shape, model.drivers == UNDRIVEN
-    radii = np.zeros((len(model.drivers), n + m))
-    radii[undriven, :n] = envelope.sector(slopes)[1][undriven]
-    radii[~undriven, n + model.drivers[~undriven]] = envelope.reach()[~undriven]
-    # (Σ r|w|)² ≤ (Σ r)(Σ r w²), by Cauchy–Schwarz.
-    weights = block_diag(radii * radii.sum(axis=1, keepdims=True), bound.gains**2)
-    probes = np.vstack([np.eye(n + m), bound.probes])
-    if np.array_equal(bound.probes, np.eye(n + m)):
-        probes, weights = bound.probes, weights[:, : n + m] + weights[:, n + m :]
-    A, B = model.A + model.G[:, undriven] @ slopes[undriven], model.B
-    G, step = np.hstack([model.G, bound.directions]), step_size(A, B)
-    if delay:  # the pending command joins the state, and drives the plant in the input's place
-        A, B = np.vstack([np.hstack([A, B]), np.zeros((m, n + m))]), np.eye(n + m, m, -n)
-        G, probes = np.pad(G, ((0, m), (0, 0))), np.pad(probes, ((0, 0), (0, m)))
-    return Channels(A, B, G, np.zeros((len(A), 0)), np.arange(G.shape[1]), probes, weights, step)
+def observable_groups(dictionary: Dictionary) -> dict[tuple[int, ...], list[int]]:
+    """The entries of z beyond the states, grouped by the states that they depend on."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for index in range(len(dictionary.states), dictionary.size):
+        groups.setdefault(tuple(sorted(variables_of(dictionary.expressions[index]))), []).append(index)
+    return groups

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from safedmd.designer.data.linear_algebra import least_squares, triangular_factor
-from safedmd.designer.data.samples import Box, Samples
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.linear_algebra import least_squares, triangular_factor
+from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.expressions.dictionary import Dictionary

@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.definition import Problem
+from safedmd.designer.definition import Problem, definition_of
+from safedmd.designer.methods.lifted import LiftedModeller
 from safedmd.designer.methods.lqr import design_lqr
 from safedmd.designer.methods.modeller import Modeller
 from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.problem.outer_region import OuterRegion
 from safedmd.designer.proof.certified import Certified
-from safedmd.designer.proof.lifted import OuterRegion
-from safedmd.designer.sources.base import Source
+from safedmd.designer.sources.kinds import open_source
 from safedmd.designer.synthesis.formulation import Formulation
 from safedmd.designer.synthesis.lifted import LiftedFormulation
 from safedmd.designer.validation.region import Region
@@ -43,16 +44,16 @@ class Instance:
 
     @classmethod
     def of(cls, example: str, seed: int) -> "Instance":
-        problem = Problem.load(example_path(example)).replace(data={"seed": seed})
-        source, dictionary = Source.open(problem), problem._dictionary
+        definition = definition_of(Problem.load(example_path(example)).replace(data={"seed": seed}))
+        source, dictionary = open_source(definition.given), definition.dictionary
         assert dictionary is not None
-        regression = Regression.of(dictionary, source.problem.inputs, source.samples, dictionary.size)
-        return cls(Modeller(source, problem._settings, regression, source.largest_box()))
+        regression = Regression.of(dictionary, source.outline.inputs, source.samples, dictionary.size)
+        return cls(LiftedModeller(source, definition.settings, regression, source.largest_box()))
 
     @property
     def plant(self) -> Plant:
-        assert self.modeller.source.plant is not None
-        return self.modeller.source.plant
+        assert self.modeller.source.truth is not None
+        return self.modeller.source.truth
 
     @property
     def constant(self) -> float:
@@ -78,7 +79,7 @@ class Instance:
             return None
 
     def baseline(self) -> ControllerFile:
-        return design_lqr(self.modeller.source.problem, self.modeller.settings, self.modeller.regression)
+        return design_lqr(self.modeller.source.outline, self.modeller.settings, self.modeller.regression)
 
     def on_the_plant(self, certified: Certified) -> tuple[float, bool]:
         """(the smallest c that covers the error at sampled states of the region, whether V rises at any)."""

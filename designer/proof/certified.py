@@ -1,14 +1,32 @@
 """A controller with its certificate, whichever the method."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
 
-from safedmd.designer.proof.lifted import LiftedCertificate
-from safedmd.designer.proof.state import StateCertificate
-from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
 from safedmd.protocol.files.tables import Table
 
-Certificate = StateCertificate | LiftedCertificate
+
+class Certificate(Protocol):
+    """The model, its error bound and the multipliers that prove a controller's claim."""
+
+    @classmethod
+    def read(cls, table: Table, controller: ControllerFile) -> Self: ...
+
+    def to_json(self) -> dict[str, Any]: ...
+
+    def verify(self, controller: ControllerFile) -> float:
+        """The margin of the primal inequality. Raises unless the claim holds."""
+
+    def step(self, states: Array, inputs: Array) -> Array:
+        """The model's x⁺."""
+
+    def errors(self, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
+        """(sizes of the residual, their bounds)."""
+
+    def shrunk(self, level: float) -> Self:
+        """For V divided by `level`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +35,8 @@ class Certified:
     certificate: Certificate
 
     @classmethod
-    def read(cls, controller: ControllerFile, source: str = "controller") -> "Certified":
+    def read(cls, kind: type[Certificate], controller: ControllerFile, source: str = "controller") -> "Certified":
         """As stored in a controller file; `verify` says whether it holds."""
-        if controller.lyapunov is None or controller.method == "lqr":
-            raise CertificationError(
-                f'{source}: an uncertified controller has no certificate to check; design one with method = "state"',
-                {"cause": "uncertified"},
-            )
-        kind = StateCertificate if controller.method == "state" else LiftedCertificate
         return cls(controller, kind.read(Table(controller.certificate, source, "certificate"), controller))
 
     @property
@@ -34,7 +46,7 @@ class Certified:
 
     def verify(self) -> float:
         """The margin of the primal inequality, from the very text that would be written to a file."""
-        stored = Certified.read(ControllerFile.loads(self.exported().dumps(), "controller"))
+        stored = Certified.read(type(self.certificate), ControllerFile.loads(self.exported().dumps(), "controller"))
         return stored.certificate.verify(stored.controller)
 
     def exported(self) -> ControllerFile:

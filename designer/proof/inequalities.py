@@ -73,15 +73,3 @@ def furthest_in_ball(P: Array, centre: Array) -> float:
         nu = (low + high) / 2
         low, high = (low, nu) if (offsets * spectrum / (nu - spectrum) ** 2).sum() < 1 else (nu, high)
     return float(np.sqrt(high + (high * offsets / (high - spectrum)).sum()))
-
-
-def balanced_inverse(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix: exactly symmetric, and as accurate in any units."""
-    scales = np.outer(np.diag(matrix) ** -0.5, np.diag(matrix) ** -0.5)
-    inverse = np.linalg.inv(matrix * scales) * scales
-    return np.asarray((inverse + inverse.T) / 2)
-
-
-def extents(rows: Array, P: Array) -> Array:
-    """The largest |row·ξ| over the ellipsoid ξᵀP⁻¹ξ ≤ 1, for each row."""
-    return np.asarray(np.sqrt(np.maximum(((rows @ P) * rows).sum(axis=-1), 0.0)))

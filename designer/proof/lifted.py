@@ -6,45 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from safedmd.designer.data.samples import Box
+from safedmd.designer.bounds.error import ProportionalBound
+from safedmd.designer.linear_algebra import balanced_inverse, extents
 from safedmd.designer.model.surrogate import Surrogate
-from safedmd.designer.proof.inequalities import balanced_inverse, dissipation_margin, extents, furthest_in_ball, require
+from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.outer_region import OuterRegion
+from safedmd.designer.proof.inequalities import dissipation_margin, furthest_in_ball, require
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import setpoints
-
-
-@dataclass(frozen=True, eq=False)
-class OuterRegion:
-    """The paper's Δ_Φ: zᵀQ z + 2 sᵀz + r ≥ 0, with Q ≺ 0 and r > 0."""
-
-    Q: Array
-    s: Array
-    r: float
-
-    def as_ball(self) -> tuple[Array, Array]:
-        """(c, R) such that the region is c + R ζ with ‖ζ‖ ≤ 1."""
-        inverse = balanced_inverse(-self.Q)
-        centre = inverse @ self.s
-        return centre, np.linalg.cholesky(inverse * (self.r + self.s @ centre)).astype(float)
-
-
-@dataclass(frozen=True, eq=False)
-class ProportionalBound:
-    """‖e/z_units‖ ≤ c_x‖z/z_units‖ + c_u‖u/u_units‖. The units are 1 for a bound that the user gave."""
-
-    c_x: float
-    c_u: float
-    z_units: Array
-    u_units: Array
-
-    def at(self, z: Array, u: Array) -> Array:
-        sizes = np.linalg.norm(z / self.z_units, axis=-1), np.linalg.norm(u / self.u_units, axis=-1)
-        return np.asarray(self.c_x * sizes[0] + self.c_u * sizes[1])
-
-    def scaled(self, factor: float) -> "ProportionalBound":
-        return replace(self, c_x=self.c_x * factor, c_u=self.c_u * factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +34,7 @@ class LiftedCertificate:
 
     def errors(self, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
         """(size of the residual, its bound), each as one column."""
-        surrogate = self.surrogate
-        residuals = surrogate.residuals(states, inputs, successors) / self.bound.z_units
-        allowed = self.bound.at(surrogate.dictionary.lift(states), inputs - setpoints(surrogate.inputs))
-        return np.linalg.norm(residuals, axis=-1)[..., None], allowed[..., None]
+        return self.bound.errors(self.surrogate, states, inputs, successors)
 
     def shrunk(self, level: float) -> "LiftedCertificate":
         return replace(self, Lambda=self.Lambda * level, tau=self.tau * level)

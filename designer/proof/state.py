@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from safedmd.designer.bounds.channels import state_channels
+from safedmd.designer.bounds.error import RowBound
 from safedmd.designer.bounds.sectors import enclose
-from safedmd.designer.data.samples import Box
-from safedmd.designer.model.state_model import UNDRIVEN, RowBound, StateModel, state_channels
-from safedmd.designer.proof.inequalities import balanced_inverse, channel_margin, extents, require
+from safedmd.designer.linear_algebra import balanced_inverse, extents
+from safedmd.designer.model.state_model import UNDRIVEN, StateModel
+from safedmd.designer.problem.box import Box
+from safedmd.designer.proof.inequalities import channel_margin, require
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from safedmd.designer.report.style import figure_legend
 from safedmd.protocol.errors import InputError, excerpt, suggest
 from safedmd.protocol.files.disk import PathLike, write_atomically
 
+_RENDERING = threading.Lock()  # the warning filters belong to the whole process
 FIGURE_FORMATS = ("png", "svg", "pdf")
 _WIDTH = 9.6  # inches, which a browser shows at about their true size
 
@@ -111,7 +113,7 @@ def check_figure_format(figure_format: str) -> None:
 
 def rendered(figure: Figure, figure_format: str) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    with _RENDERING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # no installed font has it; the page's text does
         figure.savefig(buffer, format=figure_format, dpi=150, facecolor=figure.get_facecolor())
     return buffer.getvalue()

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.data.samples import Box
+from safedmd.designer.problem.box import Box
 from safedmd.designer.report.simulation import Goal, Outcome, follow
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.validation.closed_loop import jacobians

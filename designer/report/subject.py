@@ -2,18 +2,20 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from safedmd.designer.data.samples import Samples
-from safedmd.designer.definition import Problem, as_problem
-from safedmd.designer.proof.certified import Certificate, Certified
+from safedmd.designer.definition import Problem, definition_of
+from safedmd.designer.methods.kinds import read_certified
+from safedmd.designer.proof.certified import Certificate
 from safedmd.designer.recheck import require_same_loop
-from safedmd.designer.results.evidence import provenance
+from safedmd.designer.results.provenance import provenance
 from safedmd.designer.results.summary import AnyController, Design, as_controller
-from safedmd.designer.sources.base import FEWEST_LOGGED, Source
+from safedmd.designer.sources.base import FEWEST_LOGGED
+from safedmd.designer.sources.kinds import open_source
 from safedmd.designer.validation.closed_loop import Dynamics, at_rest, plant_size
 from safedmd.designer.validation.region import Region
 from safedmd.protocol.arrays import Array
@@ -48,10 +50,11 @@ class Subject:
             problem = controller.problem
         if problem is None:
             return cls(file, other, *_recorded(file))
-        problem = as_problem(problem)
-        require_same_loop(file, problem, name_of(controller, "controller"))
-        source = Source.open(problem, settle=False)
-        return cls(file, other, source.plant, source.samples, _is_foreign(file, source))
+        given = definition_of(problem).given
+        require_same_loop(file, given.file, name_of(controller, "controller"))
+        source = open_source(replace(given, settle=False))
+        foreign = source.identity(provenance(given.file.root.values, source)) != source.identity(file.provenance)
+        return cls(file, other, source.truth, source.samples, foreign)
 
     @cached_property
     def states(self) -> tuple[Signal, ...]:
@@ -77,7 +80,7 @@ class Subject:
     def model(self) -> Certificate | None:
         if self.controller.lyapunov is None or not self.controller.certificate:
             return None
-        return Certified.read(self.controller).certificate
+        return read_certified(self.controller).certificate
 
     @property
     def dynamics(self) -> Dynamics | None:
@@ -138,16 +141,9 @@ def _recorded(controller: ControllerFile) -> tuple[Plant | None, Samples | None]
     if "files" in sections.get("data", ()):
         del sections["data"]
     try:
-        source = Source.open(Problem(**sections), settle=False)
+        source = open_source(replace(definition_of(Problem(**sections)).given, settle=False))
     except (InputError, CertificationError):  # from a later release, with keys that this one does not know
         return None, None
     # Without a [data] section, the samples may have been arrays, which only the hash can tell.
     same = "data" in sections or source.samples.digest() == controller.provenance.get("data_hash")
-    return source.plant, source.samples if same else None
-
-
-def _is_foreign(controller: ControllerFile, source: Source) -> bool:
-    then, now = controller.provenance, provenance(source)
-    if source.plant is None:
-        return bool(now["data_hash"] != then.get("data_hash"))
-    return bool(now["problem"]["plant"] != then.get("problem", {}).get("plant"))
+    return source.truth, source.samples if same else None

@@ -1,79 +1,110 @@
-"""What is known of the plant: its samples, and its equations if there are any."""
+"""What every stage may ask about the plant, however it is known."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
-import numpy as np
-
+from safedmd.designer.bounds.error import ProportionalBound, RowBound
 from safedmd.designer.data.features import polynomial_terms
-from safedmd.designer.data.logs import Logs, read_logs
+from safedmd.designer.data.logs import Logs
 from safedmd.designer.data.noise import SmoothFit, sensor_variance
-from safedmd.designer.data.samples import Box, Samples, Split
-from safedmd.designer.data.sampling import sample_plant
-from safedmd.designer.data.setpoint import settle_setpoint
-from safedmd.designer.definition import Problem, Transitions
-from safedmd.designer.problem.settings import Sampling
-from safedmd.protocol.errors import CertificationError
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.data.transitions import Transitions
+from safedmd.designer.model.state_model import StateModel
+from safedmd.designer.model.surrogate import Regression, Surrogate
+from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.outline import Outline
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.validation.region import Region
+from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.problem_file import ProblemFile
-from safedmd.protocol.signals import highs, lows
 from safedmd.sim.plant import Plant
 
 FEWEST_LOGGED = 100
 _NOISY_WINDOW = 2  # longer ones remove more bias, but add one of their own in logs of a closed loop
-
 Progress = Callable[[str, float | None], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """`sampling` is set when the samples were drawn from `plant`, and None when they were logged."""
+class Given:
+    """What a problem gives to learn from. `layout` is the default one for samples drawn from a plant.
 
-    problem: ProblemFile
+    With `settle`, a plant's setpoint must be an equilibrium, and is moved exactly onto it.
+    """
+
+    file: ProblemFile
+    arrays: Logs | Transitions | None
+    layout: str
+    settle: bool = True
+
+    @property
+    def has_plant(self) -> bool:
+        return "plant" in self.file.root
+
+    @property
+    def has_logs(self) -> bool:
+        return self.arrays is not None or "files" in self.file.root.table("data")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(ABC):
+    outline: Outline
     samples: Samples
-    plant: Plant | None
-    sampling: Sampling | None = None
     notes: tuple[str, ...] = ()
     counts: dict[str, Any] = field(default_factory=dict)
 
+    probes_per_signal: ClassVar[int] = 1  # rows that the error bound adds to the LMI
+
+    @staticmethod
+    @abstractmethod
+    def fits(given: Given) -> bool:
+        """Whether this is the kind of source for what is given."""
+
     @classmethod
-    def open(cls, problem: Problem, progress: Progress = lambda *_: None, settle: bool = True) -> "Source":
-        """With `settle`, a plant's setpoint must be an equilibrium, and is moved exactly onto it."""
-        file, arrays = problem._file, problem._arrays
-        plant, notes = None, tuple[str, ...]()
-        if "plant" in file.root:
-            plant = Plant.from_problem(file)
-        if plant is not None and settle:
-            plant, notes = settle_setpoint(plant)
-            file = replace(file, states=plant.states, inputs=plant.inputs)
-        if isinstance(arrays, Transitions):
-            return cls(file, arrays._samples(len(file.states), len(file.inputs)), plant, notes=notes)
-        if plant is not None and arrays is None and "files" not in file.root.table("data"):
-            progress("Sampling the plant", None)
-            sampling, signals = Sampling.read(file, problem._settings.method), file.states + file.inputs
-            return cls(file, sample_plant(plant, sampling, lows(signals), highs(signals)), plant, sampling, notes)
-        if isinstance(arrays, Logs):
-            recording = arrays.recording(file)
-        else:
-            recording = read_logs(file, lambda done: progress("Reading the logs", done))
-        samples = Samples.from_trajectories([(episode.states, episode.inputs) for episode in recording.episodes])
-        samples, spikes = samples.without_spikes()
-        if spikes:
-            notes += (f"Left out {spikes} wild reading(s), where a state jumps and comes straight back.",)
-        return cls(file, samples, plant, None, recording.notes + notes, dict(recording.counts) | {"spikes": spikes})
+    @abstractmethod
+    def open(cls, given: Given, progress: Progress) -> Self: ...
 
-    def require_enough(self) -> None:
-        if self.plant is None and (len(self.samples) < FEWEST_LOGGED or not len(self.split.check)):
-            raise CertificationError(
-                f"too little data: {len(self.samples)} transitions cannot both fit a model and test it; "
-                f"record at least {FEWEST_LOGGED}, and better some thousands",
-                {"cause": "too little data"},
-            )
+    @property
+    def truth(self) -> Plant | None:
+        """The plant itself, where it can be asked about any state."""
+        return None
 
-    @cached_property
-    def split(self) -> Split:
-        return self.samples.split()
+    @property
+    def is_noisy(self) -> bool:
+        return True
+
+    def diagnose(self) -> tuple[str, ...]:
+        """Raises on a fault of the data. What comes back are doubts, which rule out `validated`."""
+        return ()
+
+    def require_excitation(self, dictionary: Dictionary) -> None:  # noqa: B027
+        """Refuse inputs that these observables explain."""
+
+    def drift(self, dictionary: Dictionary) -> tuple[str, ...]:
+        """Raises if the data clearly drift at the setpoint. A slight drift is a doubt."""
+        return ()
+
+    def largest_box(self) -> Box:
+        """The box that a design may use."""
+        return self.outline.ranges()
+
+    def has_data_in(self, box: Box) -> bool:
+        """A box must not escape the evidence by shrinking to where there is none."""
+        return True
+
+    @property
+    def for_fitting(self) -> Samples:
+        """Those that are not held out."""
+        return self.samples
+
+    def for_fitting_on(self, box: Box, unknowns: int) -> Samples:
+        """The samples that give the best model on a box smaller than the ranges."""
+        enough = max(50 * unknowns, len(self.for_fitting) // 10)
+        return self.for_fitting.near(box, enough, self.window).thinned(60_000)
 
     @cached_property
     def window(self) -> int:
@@ -91,51 +122,34 @@ class Source:
         ).leftover
         return _NOISY_WINDOW if (sensor_variance(samples, leftover) > 0.15 * leftover.var(axis=0)).any() else 1
 
-    @property
-    def for_fitting(self) -> Samples:
-        """With a plant to ask for fresh samples, none need be held out."""
-        return self.samples if self.plant is not None else self.split.fit
+    @abstractmethod
+    def bound_rows(self, model: StateModel, unknowns: int, delta: float) -> RowBound:
+        """On the model's box, with confidence 1 − `delta`. `unknowns` is the width of its regression."""
 
-    def for_fitting_on(self, box: Box, unknowns: int) -> Samples:
-        """The samples that give the best model on a box smaller than the ranges."""
-        if self.plant is None or self.sampling is None:
-            enough = max(50 * unknowns, len(self.for_fitting) // 10)
-            return self.for_fitting.near(box, enough, self.window).thinned(60_000)
-        if self.sampling.noise:
-            return self.samples  # noise would swamp the small steps of a small box
-        sampling = replace(self.sampling, count=min(self.sampling.count, 10 * unknowns + 500), basis=None)
-        return sample_plant(self.plant, sampling, box.centre - box.half_widths, box.centre + box.half_widths)
+    @abstractmethod
+    def bound_lifted(self, surrogate: Surrogate, unit: ProportionalBound, box: Box, delta: float) -> float:
+        """How many times `unit` bounds the error of all the surrogate's rows."""
 
-    def has_data_in(self, box: Box) -> bool:
-        """A box must not escape the evidence by shrinking to where there is none."""
-        if self.plant is not None:
-            return True
-        states = self.split.bound.states
-        inside = (np.abs(states - box.centre[: box.n]) <= box.states).all(axis=1)
-        return bool(inside.sum() >= min(4 * FEWEST_LOGGED, len(states) / 4))
+    def with_weaker_bound(self) -> "Source | None":
+        """One whose error bound is smaller but rests on more trust, to try when nothing else is feasible."""
+        return None
 
-    def ranges(self) -> Box:
-        """The ranges as a box. Refuses a setpoint on the edge of one, which leaves no room for a region."""
-        box = Box.within(self.problem.states, self.problem.inputs)
-        for signal, width in zip(self.problem.states + self.problem.inputs, box.half_widths, strict=True):
-            if width <= 0:
-                raise CertificationError(
-                    f"the setpoint of {signal.name!r} is at the end of its range, so it cannot be corrected "
-                    "both ways; widen the range, or move the setpoint inside it",
-                    {"cause": "input limit" if signal in self.problem.inputs else "setpoint"},
-                )
-        return box
+    @abstractmethod
+    def noise_binds(self, regression: Regression, delta: float, feasible: Callable[["Source"], bool]) -> bool:
+        """Whether it is noise that makes the error bound too large."""
 
-    def largest_box(self) -> Box:
-        """Inside the ranges; with no plant to ask, inside the data too."""
-        box = self.ranges()
-        if self.plant is not None:
-            return box
-        states, centre = self.samples.states - box.centre[: box.n], box.centre[box.n :]
-        seen_states = np.minimum(states.max(axis=0), -states.min(axis=0))
-        # A few spikes do not show how an actuator behaves. Inputs on one side only, as in the paper's layout,
-        # still give a design, which the check then finds uncovered.
-        below, above = np.quantile(self.samples.inputs - centre, [0.005, 0.995], axis=0) * [[-1], [1]]
-        nearer, farther = np.minimum(above, below), np.maximum(above, below)
-        seen = np.append(seen_states, np.where(nearer > 0.05 * farther, nearer, farther))
-        return box.scaled(np.clip(1.02 * seen / box.half_widths, 1e-6, 1))
+    @abstractmethod
+    def refute(self, certified: Certified, confidence: Confidence, seed: int, shrunk: bool = False) -> Verdict:
+        """An attempt that is independent of the design. `shrunk` says that a larger region has been refuted."""
+
+    def as_witness_for(self, controller: ControllerFile) -> tuple["Source", tuple[str, ...]]:
+        """This source as it may check a controller that exists, and its doubts about doing so."""
+        return self, ()
+
+    def noise_in(self, region: Region, verdict: Verdict) -> float:
+        """The standard deviation of what the data's noise adds to √V in one sample."""
+        return float(verdict.facts.get("noise", 0.0))
+
+    @abstractmethod
+    def identity(self, provenance: Mapping[str, Any]) -> object:
+        """The part of a controller's provenance that says which plant it was graded on."""

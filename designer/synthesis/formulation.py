@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safedmd.designer.bounds.channels import Channels
-from safedmd.designer.data.samples import Box
+from safedmd.designer.linear_algebra import balanced_inverse
+from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
-from safedmd.designer.proof.inequalities import balanced_inverse, channel_margin
+from safedmd.designer.proof.inequalities import channel_margin
 from safedmd.designer.synthesis.lmi import Gains, Limits, Synthesis
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
-from safedmd.protocol.expressions.dictionary import Dictionary
-from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
-from safedmd.protocol.files.problem_file import ProblemFile
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,22 +81,3 @@ class Formulation(ABC):
     @abstractmethod
     def export(self, proposal: Proposal) -> Certified:
         """In physical units."""
-
-
-def draft_controller(
-    problem: ProblemFile, method: str, dictionary: Dictionary, K: Array, K_w: Array, lyapunov: Lyapunov | None
-) -> ControllerFile:
-    """With the lowest grade that it can have, until a check says more."""
-    grade = "uncertified" if lyapunov is None else "assumed"
-    return ControllerFile(
-        problem.name,
-        method,
-        grade,
-        problem.dt,
-        dictionary,
-        problem.inputs,
-        K,
-        K_w,
-        lyapunov,
-        problem.enforce_ranges,
-    )

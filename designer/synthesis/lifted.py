@@ -9,18 +9,20 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from safedmd.designer.bounds.channels import Channels, step_size
-from safedmd.designer.data.samples import Box
+from safedmd.designer.bounds.channels import Channels
+from safedmd.designer.bounds.error import ProportionalBound
+from safedmd.designer.linear_algebra import balanced_inverse, extents, step_size
 from safedmd.designer.model.surrogate import Surrogate, lift_over
+from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.outer_region import OuterRegion
+from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.proof.certified import Certified
-from safedmd.designer.proof.inequalities import balanced_inverse, extents
-from safedmd.designer.proof.lifted import LiftedCertificate, OuterRegion, ProportionalBound
-from safedmd.designer.synthesis.formulation import Formulation, Proposal, draft_controller
+from safedmd.designer.proof.lifted import LiftedCertificate
+from safedmd.designer.synthesis.formulation import Formulation, Proposal
 from safedmd.designer.synthesis.lmi import Limits, Synthesis
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import Lyapunov
-from safedmd.protocol.files.problem_file import ProblemFile
 
 # How much longer than wide a fitted Δ_Φ may be. Along a long one, noise in B̃ alone can defeat the LMI.
 _STRETCHES = (1e3, 3.0, 1.5)
@@ -31,7 +33,7 @@ class LiftedFormulation(Formulation):
 
     def __init__(
         self,
-        problem: ProblemFile,
+        outline: Outline,
         settings: Settings,
         surrogate: Surrogate,
         bound: ProportionalBound,
@@ -39,7 +41,7 @@ class LiftedFormulation(Formulation):
         box: Box,
         confined: bool,
     ) -> None:
-        self._problem, self._settings, self._confined = problem, settings, confined
+        self._outline, self._settings, self._confined = outline, settings, confined
         size, m = surrogate.B_0.shape
         self._draft = LiftedCertificate(surrogate, bound, region, np.eye(m), 1.0, box if confined else None)
         self._centre, self._R = region.as_ball()
@@ -108,7 +110,7 @@ class LiftedFormulation(Formulation):
         Lambda = gains.Lambda * np.outer(units, units) * (region.r + region.s @ self._centre)
         dictionary = self._draft.surrogate.dictionary
         return Certified(
-            draft_controller(self._problem, "lifted", dictionary, loop @ K, loop @ blocks.reshape(m, -1), lyapunov),
+            self._outline.controller("lifted", dictionary, loop @ K, loop @ blocks.reshape(m, -1), lyapunov),
             replace(self._draft, Lambda=(Lambda + Lambda.T) / 2, tau=float(gains.multipliers[0])),
         )
 

@@ -8,12 +8,12 @@ This is the paper's main LMI, its sign corrected, after two Schur complements. M
 E(L P⁻¹Lᵀ/ρ² + L_p Λ⁻¹L_pᵀ)Eᵀ is not linear; an m × m slack for each of its terms halves the cone's side.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.utilities.power_tools import gm_constrs
 from scipy import sparse
 
 from safedmd.designer.bounds.channels import Channels
@@ -102,8 +102,8 @@ class Synthesis:
     def largest_region(self, rate: float) -> Gains | None:
         """With √V falling by the factor exp(−rate) each sample."""
         if self._problem is None:
-            volume, cone = _root_determinant(self._P_apart)
-            constraints = [*self._constraints, cone, self._decrease >> 0]
+            volume, mean, cone = _root_determinant(self._P_apart)
+            constraints = [*mean, *self._constraints, cone, self._decrease >> 0]
             self._problem = cp.Problem(cp.Maximize(volume), constraints)
         return self._solve(self._problem, rate)
 
@@ -210,17 +210,8 @@ class Synthesis:
     def _solve(self, problem: Any, rate: float) -> Gains | None:
         step = self._channels.step
         self._growth.value = np.exp(2 * (rate + _MARGIN * step))
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # an inaccurate solution is for the checker to judge
-                problem.solve(
-                    solver=cp.CLARABEL, **(SOLVER_OPTIONS if self._P_apart is self._P else LARGE_SOLVER_OPTIONS)
-                )
-        except BaseException as error:
-            # Infeasible problems often end as a solver error, or as a Rust panic, which is no Exception.
-            if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
-                return None
-            raise
+        if not solved(problem, SOLVER_OPTIONS if self._P_apart is self._P else LARGE_SOLVER_OPTIONS):
+            return None
         P = self._P.value
         if P is None or not np.isfinite(P).all() or np.linalg.eigvalsh(P)[0] < 1e-9:
             return None
@@ -240,6 +231,25 @@ class Synthesis:
         )
 
 
+def solved(problem: Any, options: dict[str, Any]) -> bool:
+    """Whether the variables now hold a solution. An inaccurate one is for the checker to judge.
+
+    `problem.solve` would warn of that, and no thread can silence a warning without silencing the others'.
+    """
+    try:
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=dict(options))
+        solution = chain.invert(chain.solve_via_data(problem, data, True, False, dict(options)), inverse)
+    except BaseException as error:
+        # Infeasible problems often end as a solver error, or as a Rust panic, which is no Exception.
+        if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
+            return False
+        raise
+    if solution.status not in cp.settings.SOLUTION_PRESENT:
+        return False
+    problem.unpack(solution)
+    return True
+
+
 def _sandwich(outer: Any, inner: Any) -> Any:
     return outer @ inner @ outer.T
 
@@ -248,10 +258,13 @@ def _psd(blocks: list[list[Any]]) -> Any:
     return cp.bmat(blocks) >> 0
 
 
-def _root_determinant(P: Any) -> tuple[Any, Any]:
-    """A concave stand-in for det(P)^(1/size), and its cone; `log_det` would bring in exponential cones."""
+def _root_determinant(P: Any) -> tuple[Any, list[Any], Any]:
+    """A concave stand-in for det(P)^(1/size), and its cones; `log_det` would bring in exponential ones."""
     size = P.shape[0]
     factor = cp.vec_to_upper_tri(cp.Variable(size * (size + 1) // 2)).T
     diagonal = cp.sum(cp.multiply(factor, np.eye(size)), axis=1)
-    volume = cp.geo_mean(diagonal) if size > 1 else diagonal[0]
-    return volume, _psd([[P, factor], [factor.T, cp.diag(diagonal)]])
+    volume, mean = diagonal[0], []
+    if size > 1:  # the cones of `geo_mean`, which itself warns of them
+        volume = cp.Variable()
+        mean = gm_constrs(volume, [diagonal[i] for i in range(size)], cp.geo_mean(diagonal).w)
+    return volume, mean, _psd([[P, factor], [factor.T, cp.diag(diagonal)]])

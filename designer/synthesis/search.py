@@ -5,10 +5,11 @@ It is a fixed sequence of trials, never timed, so that a problem always gives th
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from safedmd.designer.methods.modeller import Modeller
+from safedmd.designer.problem.box import Box
 from safedmd.designer.synthesis.formulation import Formulation, Proposal
 from safedmd.protocol.arrays import Array
 
@@ -19,9 +20,30 @@ _SPEED_WEIGHT = 0.08
 _WORTHWHILE = 2e-3  # a gain in log radius
 
 
+class Boxes(Protocol):
+    """The LMI problem on any box inside `largest`."""
+
+    @property
+    def largest(self) -> Box: ...
+
+    @property
+    def confined(self) -> bool:
+        """Whether the region and its inputs stay in a box."""
+
+    @property
+    def rate(self) -> float | None:
+        """The decay that was asked for."""
+
+    @property
+    def size(self) -> int:
+        """The side of P."""
+
+    def formulate(self, box: Box) -> Formulation | None: ...
+
+
 @dataclass
 class Search:
-    modeller: Modeller
+    modeller: Boxes
     progress: Callable[[float], None] = lambda _: None
     best: Proposal | None = None
     _tried: list[Array] = field(default_factory=list)
@@ -30,7 +52,7 @@ class Search:
         if not self.first_feasible() or self.best is None:
             return None
         if not self.modeller.confined:  # the paper's setting: its largest region, at whatever decay that has
-            return self.best if self.modeller.settings.rate else self.best.tightened()
+            return self.best if self.modeller.rate else self.best.tightened()
         self._tune_rate()
         start = self.best
         self._descend_ladder()
@@ -49,9 +71,7 @@ class Search:
     @property
     def _budget(self) -> int:
         """Boxes to try: fewer as the LMI grows."""
-        modeller, box = self.modeller, self.modeller.largest
-        size = modeller.regression.dictionary.size if modeller.settings.method == "lifted" else box.n
-        return int(np.clip(1500 / (size + len(box.inputs)) ** 2, 3, 24))
+        return int(np.clip(1500 / (self.modeller.size + len(self.modeller.largest.inputs)) ** 2, 3, 24))
 
     def _ladder(self) -> Iterator[Array]:
         box = self.modeller.largest
@@ -79,7 +99,7 @@ class Search:
                 return
 
     def _try_box(self, factors: Array) -> None:
-        largest, asked = self.modeller.largest, self.modeller.settings.rate
+        largest, asked = self.modeller.largest, self.modeller.rate
         box = largest if (factors == 1).all() else largest.scaled(factors)
         if any(np.allclose(factors, tried, rtol=0.03, atol=0) for tried in self._tried):
             return
@@ -102,7 +122,7 @@ class Search:
             self._offer(formulation.propose(rate, share), _WORTHWHILE)
 
     def _tune_rate(self) -> None:
-        if self.best is None or self.modeller.settings.rate is not None:
+        if self.best is None or self.modeller.rate is not None:
             return
         for factor in (4.0, 2.0, 2**0.5, 2**0.25)[: self._budget // 2]:
             for change in (factor, 1 / factor):

@@ -4,26 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from safedmd.designer.bounds.channels import state_channels
+from safedmd.designer.bounds.error import RowBound
 from safedmd.designer.bounds.sectors import Envelope, enclose
-from safedmd.designer.model.state_model import UNDRIVEN, RowBound, StateModel, state_channels
+from safedmd.designer.linear_algebra import balanced_inverse
+from safedmd.designer.model.state_model import UNDRIVEN, StateModel
+from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.proof.certified import Certified
-from safedmd.designer.proof.inequalities import balanced_inverse
 from safedmd.designer.proof.state import StateCertificate
-from safedmd.designer.synthesis.formulation import Formulation, Proposal, draft_controller
+from safedmd.designer.synthesis.formulation import Formulation, Proposal
 from safedmd.designer.synthesis.lmi import Limits
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import Lyapunov
-from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import MAX_NAME_LENGTH, PreviousInput, Signal
 
 
 class StateFormulation(Formulation):
     def __init__(
-        self, problem: ProblemFile, settings: Settings, model: StateModel, envelope: Envelope, bound: RowBound
+        self, outline: Outline, settings: Settings, model: StateModel, envelope: Envelope, bound: RowBound
     ) -> None:
-        self._problem, self._delay = problem, settings.delay
+        self._outline, self._delay = outline, settings.delay
         self._undriven = model.drivers == UNDRIVEN
         slopes = envelope.sector()[0] * self._undriven[:, None]
         channels = state_channels(model, envelope, slopes, bound, settings.delay)
@@ -64,13 +66,13 @@ class StateFormulation(Formulation):
         K, K_w = certificate.term_gains()
         K[:, :n] -= certificate.feedforward @ certificate.slopes / box.states
         if self._delay:
-            states = (*dictionary.states, *map(_pending, self._problem.inputs))
-            dictionary = Dictionary.parse(states, dictionary.observables, self._problem.root.where("dictionary"))
+            states = (*dictionary.states, *map(_pending, self._outline.inputs))
+            dictionary = Dictionary.parse(states, dictionary.observables, "dictionary")
             K, K_w = np.zeros((len(K), dictionary.size)), np.zeros((len(K), len(K) * dictionary.size))
         K[:, :size] += gains.K / widths
         lyapunov = Lyapunov(balanced_inverse(gains.P) / np.outer(widths, widths), float(np.exp(-proposal.rate)))
         scale = box.inputs[:, None]
-        controller = draft_controller(self._problem, "state", dictionary, K * scale, K_w * scale, lyapunov)
+        controller = self._outline.controller("state", dictionary, K * scale, K_w * scale, lyapunov)
         return Certified(controller, certificate)
 
 

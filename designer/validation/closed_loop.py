@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from safedmd.designer.data.samples import Box, Samples
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, highs, lows, names, setpoints

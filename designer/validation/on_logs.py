@@ -17,7 +17,8 @@ from safedmd.designer.data.noise import (
     noise_level,
     unresolved_level,
 )
-from safedmd.designer.data.samples import Box, Samples
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
 from safedmd.designer.validation.on_plant import contradiction

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.proof.inequalities import balanced_inverse
+from safedmd.designer.linear_algebra import balanced_inverse
 from safedmd.designer.validation.closed_loop import plant_size
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile

@@ -63,5 +63,10 @@ class Verdict:
     def grade(self) -> str:
         return "assumed" if self.missing else "validated"
 
+    def described(self) -> dict[str, Any]:
+        """As a controller file and a summary have it."""
+        words = {"tested": list(self.tested), "statement": self.statement, "missing": list(self.missing)}
+        return words | {"check": self.facts}
+
     def doubting(self, *reasons: str) -> "Verdict":
         return replace(self, doubts=(*self.doubts, *reasons))

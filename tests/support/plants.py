@@ -4,6 +4,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from safedmd.designer import Problem
+from safedmd.designer.definition import definition_of
+from safedmd.designer.sources.kinds import open_source
 from safedmd.examples import example_path
 
 PENDULUM = {"states": {"theta": (-3.5, 3.5), "omega": (-8, 8)}, "inputs": {"torque": (-30, 30)}, "dt": 0.01}
@@ -100,3 +102,7 @@ def episodes(field, signals, count=300, length=30, noise=0.0, seed=0, policy=Non
         inputs.append(random if policy is None else policy(measured[-1], random))
         state = flow(field, state, inputs[-1], signals["dt"])
     return list(np.swapaxes(measured, 0, 1)), list(np.swapaxes(inputs[:-1], 0, 1))
+
+
+def source_of(problem):
+    return open_source(definition_of(problem).given)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from safedmd.designer import CertificationError, Problem, design
-from safedmd.designer.proof.certified import Certified
+from safedmd.designer.methods.kinds import read_certified
 from safedmd.designer.proof.inequalities import furthest_in_ball
 from support.plants import example, inputs_in_range, pendulum, points_in_region, worst_decay
 from support.theorem import bilinear_plant, bilinear_problem, five_blocks
@@ -140,4 +140,4 @@ def test_a_measured_bound_and_a_searched_region_hold_on_the_true_pendulum():
     assert result.grade == "validated"
     assert worst_decay(result.controller, pendulum) <= 1
     assert inputs_in_range(result.controller)
-    assert Certified.read(result.controller).verify() > 0
+    assert read_certified(result.controller).verify() > 0

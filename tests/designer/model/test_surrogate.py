@@ -5,18 +5,18 @@ from hypothesis import strategies as st
 
 from safedmd.designer import CertificationError, Logs, Problem, design
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.definition import definition_of
 from safedmd.designer.model.surrogate import Regression
-from safedmd.designer.sources.base import Source
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal
-from support.plants import PENDULUM, episodes, example, flow, pendulum, quadrotor
+from support.plants import PENDULUM, episodes, example, flow, pendulum, quadrotor, source_of
 from support.theorem import bilinear_plant
 
 
 def fit(problem):
-    source = Source.open(problem)
-    dictionary = problem._dictionary
-    return source.samples, Regression.of(dictionary, source.problem.inputs, source.samples, dictionary.size).solve()
+    source = source_of(problem)
+    dictionary = definition_of(problem).dictionary
+    return source.samples, Regression.of(dictionary, source.outline.inputs, source.samples, dictionary.size).solve()
 
 
 @pytest.mark.parametrize("basis", [[[1, 0], [0, 1]], [[2, -1], [0.5, 3]]])
@@ -33,7 +33,7 @@ def test_the_joint_regression_is_algorithm_1_on_the_papers_layout(basis):
 
 
 def test_samples_follow_the_plant():
-    samples = Source.open(example("quadrotor", data={"samples": 100})).samples
+    samples = source_of(example("quadrotor", data={"samples": 100})).samples
     assert len(samples) == 300
     assert np.allclose(samples.successors, flow(quadrotor, samples.states, samples.inputs), rtol=0, atol=1e-7)
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from safedmd.designer import InputError, Problem, Transitions, design
+from safedmd.designer.definition import definition_of
 from safedmd.examples import example_path
 from support.plants import PENDULUM, example
 
@@ -45,7 +46,7 @@ def test_a_bad_problem_file_is_refused_by_its_key(tmp_path, old, new, complaint)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_problem_files_saved_on_windows_load(tmp_path, encoding):
     (tmp_path / "p.toml").write_bytes(TEXT.replace('"pendulum"', '"Pendel 30°"').replace("\n", "\r\n").encode(encoding))
-    file = Problem.load(tmp_path / "p.toml")._file
+    file = definition_of(tmp_path / "p.toml").given.file
     assert (file.name, file.dt, file.states[0].high) == ("Pendel 30°", 0.01, 3.5)
 
 
@@ -59,7 +60,7 @@ def test_a_problem_built_in_code_gives_the_same_controller():
 
 
 def test_replace_merges_and_removes_keys():
-    values = example("pendulum", plant={"parameters": {"g": 5}}, dictionary=None)._file.root.values
+    values = definition_of(example("pendulum", plant={"parameters": {"g": 5}}, dictionary=None)).given.file.root.values
     assert values["plant"]["parameters"] == {"g": 5, "friction": 0.01}
     assert "dictionary" not in values
 

@@ -15,11 +15,11 @@ from safedmd.cli.main import main
 from safedmd.cli.pair import run_pair
 from safedmd.designer import InputError, Logs, Problem, design
 from safedmd.designer.report import write_report
-from safedmd.designer.sources.base import Source
 from safedmd.examples import example_path
 from safedmd.protocol.run_log.records import Event
 from safedmd.protocol.status import Status
 from support.controllers import pendulum_controller
+from support.plants import source_of
 from support.reports import Html, pendulum_design, pendulum_problem, run_log
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -129,7 +129,7 @@ def test_derived_states_are_assumed_and_a_run_without_them_is_drawn(page):
 
 
 def test_a_design_from_logs_is_simulated_on_its_model_and_says_so(page):
-    plant, rng = Source.open(pendulum_problem()).plant, np.random.default_rng(0)
+    plant, rng = source_of(pendulum_problem()).plant, np.random.default_rng(0)
     states = [rng.uniform([-3.5, -8], [3.5, 8], (300, 2)) * rng.random((300, 1)) ** 0.5]
     inputs = rng.uniform(-30, 30, (20, 300, 1))
     for acting in inputs:

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safedmd.designer import CertificationError, InputError, Logs, Problem, check, design, lmi
-from safedmd.designer.proof.certified import Certified
-from safedmd.designer.sources.base import Source
+from safedmd.designer import CertificationError, InputError, Logs, Problem, check, design
+from safedmd.designer.methods.kinds import read_certified
+from safedmd.designer.synthesis import lmi
 from safedmd.designer.validation.grading import grade
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.runtime import Controller
 from support.paths import FROZEN
-from support.plants import PENDULUM, episodes, example, flow, pendulum, worst_decay
+from support.plants import PENDULUM, episodes, example, flow, pendulum, source_of, worst_decay
 
 CONFINED = {"enforce_ranges": True, "error_bound": None, "region": None}
 
@@ -44,7 +44,7 @@ TAMPERINGS = {
     "sign": (lambda file: replace(file, K=-file.K), "not proved to fall|not the certified"),
     "bilinear gain": (lambda file: replace(file, K_w=file.K_w + 5), "not proved to fall|not the certified"),
     "decay": (lambda file: replace(file, lyapunov=replace(file.lyapunov, decay=0.9)), "not proved to fall"),
-    "region": (lambda file: Certified.read(file).shrunk(1.05).exported(), "leave"),
+    "region": (lambda file: read_certified(file).shrunk(1.05).exported(), "leave"),
     "errors": (larger_errors, "not proved to fall"),
     "inputs": (narrower_inputs, "leave"),
 }
@@ -75,7 +75,7 @@ def test_a_solver_panic_is_an_infeasible_problem(monkeypatch):
     def panic(*_, **__):
         raise type("PanicException", (BaseException,), {})
 
-    monkeypatch.setattr(lmi.cp.Problem, "solve", panic)
+    monkeypatch.setattr(lmi.cp.Problem, "get_problem_data", panic)
     with pytest.raises(CertificationError, match="no controller can be certified"):
         design(example("paper-invariant"))
 
@@ -131,11 +131,11 @@ def test_a_refuted_region_shrinks_to_one_that_holds():
     def field(x, u):
         return pendulum(x, u + 40 * np.maximum(x[0] - 2, 0))
 
-    certified = Certified.read(design(example("pendulum")).controller)
+    certified = read_certified(design(example("pendulum")).controller)
     other = example(
         "pendulum", plant={"dynamics": {"omega": "g*sin(theta) - 0.01*omega + torque + 40*max(theta - 2, 0)"}}
     )
-    shrunk, verdict, level = grade(certified, Source.open(other), 0.05, ())
+    shrunk, verdict, level = grade(certified, source_of(other).refute, 0.05, ())
     assert worst_decay(certified.controller, field) > 1 >= worst_decay(shrunk.controller, field)
     assert 0.2 < level < 0.5
     assert verdict.grade == "validated"

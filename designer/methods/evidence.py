@@ -1,14 +1,13 @@
-"""What a controller file says about its design, as plain JSON: the evidence, and where it all came from."""
+"""What a controller file says about its design, as plain JSON."""
 
-from collections.abc import Mapping
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from safedmd.designer.data.samples import Box
 from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
+from safedmd.designer.proof.lifted import LiftedCertificate
 from safedmd.designer.sources.base import Source
 from safedmd.designer.validation.closed_loop import Dynamics, jacobians, plant_size
 from safedmd.designer.validation.delays import find_tolerance
@@ -20,16 +19,11 @@ from safedmd.protocol.signals import highs, lows, names
 _BINDS = 0.97
 
 
-def describe_verdict(verdict: Verdict) -> dict[str, Any]:
-    words = {"tested": list(verdict.tested), "statement": verdict.statement, "missing": list(verdict.missing)}
-    return words | {"check": verdict.facts}
-
-
 def describe_region(certified: Certified, source: Source, verdict: Verdict) -> dict[str, Any]:
     controller, region, rng = certified.controller, Region(certified.controller), np.random.default_rng(0)
-    n, ranges = plant_size(controller), source.ranges()
+    n, ranges = plant_size(controller), source.outline.ranges()
     commands = controller.law(np.vstack([region.edge(4000, rng), region.uniform(4000, rng)]))
-    tolerance = find_tolerance(controller, source.plant or certified.certificate)
+    tolerance = find_tolerance(controller, source.truth or certified.certificate)
     effort = np.abs(commands - ranges.centre[n:]).max(axis=0) / ranges.inputs
     return {
         "time_constant": controller.dt / -float(np.log(certified.lyapunov.decay)),
@@ -42,7 +36,7 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
         "simulated_tolerance": {
             "delay_samples": tolerance.delay,
             "held_samples": tolerance.held,
-            "simulated_on": "model" if source.plant is None else "plant",
+            "simulated_on": "model" if source.truth is None else "plant",
         },
         "advice": _advice(
             certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay, not verdict.missing
@@ -52,14 +46,16 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
 
 def describe_model(certified: Certified, source: Source, regression: Regression, level: float) -> dict[str, Any]:
     """`level` is the one to which the check shrank the region."""
-    box, dt, notes = source.largest_box(), source.problem.dt, list(source.notes)
+    box, dt, notes = source.largest_box(), source.outline.dt, list(source.notes)
     fits = {"fit": _describe_fit(certified.certificate, box, dt)}
     if source.window > 1:
         plain = Regression.of(regression.dictionary, regression.inputs, source.for_fitting.thinned(100_000), box.n)
         fits["one_step_fit"] = _describe_fit(plain.solve_pruned(), box, dt)
         notes.append(f"Sensor noise biases a one-step fit, so the model fits means over {source.window} samples.")
     seen = zip(
-        source.problem.states + source.problem.inputs, box.half_widths / source.ranges().half_widths, strict=True
+        source.outline.states + source.outline.inputs,
+        box.half_widths / source.outline.ranges().half_widths,
+        strict=True,
     )
     short = ", ".join(signal.name for signal, share in seen if share < 0.9)
     if short and certified.controller.enforce_ranges:
@@ -69,14 +65,6 @@ def describe_model(certified: Certified, source: Source, regression: Regression,
     return fits | {"notes": notes}
 
 
-def noise_allowance(certified: Certified, source: Source, verdict: Verdict) -> float:
-    """Four standard deviations of what the data's noise adds to √V in one sample."""
-    if source.sampling is None:
-        return 4 * float(verdict.facts.get("noise", 0.0))
-    deviations = np.full(len(source.problem.states), source.sampling.noise / np.sqrt(3))
-    return 4 * Region(certified.controller).in_radii(deviations)
-
-
 def _describe_fit(model: Dynamics, box: Box, dt: float) -> dict[str, Any]:
     """The model at the setpoint in continuous time: poles as [real, imaginary], and ∂ẋ/∂u to first order."""
     A, B = jacobians(model, box)
@@ -84,17 +72,6 @@ def _describe_fit(model: Dynamics, box: Box, dt: float) -> dict[str, Any]:
     return {
         "poles": sorted(([float(pole.real), float(pole.imag)] for pole in poles), reverse=True),
         "input_gains": (B * box.states[:, None] / box.inputs / dt).tolist(),
-    }
-
-
-def provenance(source: Source) -> dict[str, Any]:
-    sections = {key: value for key, value in source.problem.root.values.items() if value is not None}
-    return {
-        "data_hash": source.samples.digest(),
-        "samples": len(source.samples),
-        "logs": source.counts,
-        "problem": _plain(sections),
-        "versions": {name: metadata.version(name) for name in ("safedmd", "numpy", "scipy", "cvxpy", "clarabel")},
     }
 
 
@@ -118,21 +95,10 @@ def _advice(
         binding = ", ".join(signal.name for signal, share in zip(controller.inputs, effort, strict=True) if share > 0.9)
         advice.append(f"The range of {binding} limits the region; widen it, or ask for a longer time_constant.")
     else:
-        data = "" if source.plant else "more data over the ranges, "
+        data = "" if source.truth else "more data over the ranges, "
         advice.append(f"For a larger region, try {data}a dictionary closer to the plant, or a longer time_constant.")
-    if controller.method == "lifted" and certified.lyapunov.decay > 1 - 1e-4:
+    if isinstance(certified.certificate, LiftedCertificate) and certified.lyapunov.decay > 1 - 1e-4:
         advice.append("The certified decay takes over 10,000 samples; ask for a time_constant to get a brisker one.")
     if delay < 1 and not controller.delay:
         advice.append("One sample of delay breaks the loop in simulation; design with delay = 1, or sample faster.")
     return advice
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    is_json = isinstance(value, str | int | None) or (isinstance(value, float) and np.isfinite(value))
-    return value if is_json else str(value)

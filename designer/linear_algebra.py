@@ -1,0 +1,32 @@
+"""The small pieces of linear algebra that every stage uses."""
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+
+
+def least_squares(features: Array, targets: Array) -> Array:
+    return np.asarray(np.linalg.lstsq(features, targets)[0], dtype=float)
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"), dtype=float)
+
+
+def balanced_inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix: exactly symmetric, and as accurate in any units."""
+    scales = np.outer(np.diag(matrix) ** -0.5, np.diag(matrix) ** -0.5)
+    inverse = np.linalg.inv(matrix * scales) * scales
+    return np.asarray((inverse + inverse.T) / 2)
+
+
+def extents(rows: Array, P: Array) -> Array:
+    """The largest |row·ξ| over the ellipsoid ξᵀP⁻¹ξ ≤ 1, for each row."""
+    return np.asarray(np.sqrt(np.maximum(((rows @ P) * rows).sum(axis=-1), 0.0)))
+
+
+def step_size(A: Array, B: Array) -> float:
+    """How far a plant moves in one sample. Strong inputs say little of that, so A counts most."""
+    drift, push = float(np.linalg.norm(A - np.eye(len(A)), 2)), float(np.linalg.norm(B, 2))
+    return float(np.clip(max(drift, min(push, 1.0) / 10), 1e-9, 1.0))

@@ -1,0 +1,72 @@
+"""What a method is: the three stages between a source and a graded controller."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Generic, TypeVar
+
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.model.selection import choose_dictionary
+from safedmd.designer.model.surrogate import Regression
+from safedmd.designer.problem.settings import Settings
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.sources.base import Progress, Source
+from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile
+
+Model = TypeVar("Model")
+Candidate = TypeVar("Candidate")
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`dictionary` is None where the data are to choose it."""
+
+    source: Source
+    settings: Settings
+    dictionary: Dictionary | None
+    progress: Progress
+
+
+class Method(ABC, Generic[Model, Candidate]):
+    name: ClassVar[str]
+    keys: ClassVar[tuple[str, ...]]  # its own, under [design]
+    layout: ClassVar[str] = "basis"  # the default for samples drawn from a plant
+
+    @abstractmethod
+    def learn(self, task: Task) -> Model:
+        """A model of the plant."""
+
+    @abstractmethod
+    def propose(self, task: Task, model: Model) -> Candidate:
+        """A controller for that model, with whatever proof it has."""
+
+    @abstractmethod
+    def grade(self, task: Task, model: Model, candidate: Candidate) -> ControllerFile:
+        """Try to refute it, and write down the evidence."""
+
+    def read(self, controller: ControllerFile, where: str = "controller") -> Certified:
+        """The certificate in a file that this method wrote."""
+        raise CertificationError(
+            f'{where}: an uncertified controller has no certificate to check; design one with method = "state"',
+            {"cause": "uncertified"},
+        )
+
+
+def dictionary_for(task: Task) -> Dictionary:
+    source, outline = task.source, task.source.outline
+    if task.dictionary is not None:  # parsed again, since the setpoint may have been settled
+        return Dictionary.parse(outline.states, task.dictionary.observables, "dictionary")
+    task.progress("Choosing observables", None)
+    return choose_dictionary(outline.states, outline.inputs, source.for_fitting, source.window)
+
+
+def regress(task: Task, dictionary: Dictionary, samples: Samples, rows: int) -> Regression:
+    source = task.source
+    source.require_excitation(dictionary)
+    regression = Regression.of(
+        dictionary, source.outline.inputs, samples, rows, source.window, partial(task.progress, "Fitting the model")
+    )
+    regression.require_full_rank()
+    return regression

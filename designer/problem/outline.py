@@ -1,0 +1,45 @@
+"""The loop that is to be closed, apart from how the plant is known and how the controller is designed."""
+
+from dataclasses import dataclass
+
+from safedmd.designer.problem.box import Box
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.signals import Signal
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    name: str
+    dt: float
+    states: tuple[Signal, ...]
+    inputs: tuple[Signal, ...]
+    enforce_ranges: bool
+
+    @classmethod
+    def of(cls, file: ProblemFile) -> "Outline":
+        return cls(file.name, file.dt, file.states, file.inputs, file.enforce_ranges)
+
+    def ranges(self) -> Box:
+        """The ranges as a box. Refuses a setpoint on the edge of one, which leaves no room for a region."""
+        box = Box.within(self.states, self.inputs)
+        for signal, width in zip(self.states + self.inputs, box.half_widths, strict=True):
+            if width <= 0:
+                raise CertificationError(
+                    f"the setpoint of {signal.name!r} is at the end of its range, so it cannot be corrected "
+                    "both ways; widen the range, or move the setpoint inside it",
+                    {"cause": "input limit" if signal in self.inputs else "setpoint"},
+                )
+        return box
+
+    def controller(
+        self, method: str, dictionary: Dictionary, K: Array, K_w: Array, lyapunov: Lyapunov | None
+    ) -> ControllerFile:
+        """For this loop, with the lowest grade that it can have until a check says more."""
+        grade = "uncertified" if lyapunov is None else "assumed"
+        return ControllerFile(
+            self.name, method, grade, self.dt, dictionary, self.inputs, K, K_w, lyapunov, self.enforce_ranges
+        )

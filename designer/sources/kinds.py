@@ -1,0 +1,12 @@
+"""Every kind of source. A new one is a file in this folder, and an entry here."""
+
+from safedmd.designer.sources.base import Given, Progress, Source
+from safedmd.designer.sources.both import QueriedAndLogged
+from safedmd.designer.sources.logged import Logged
+from safedmd.designer.sources.queried import Queried
+
+_KINDS: tuple[type[Source], ...] = (Queried, Logged, QueriedAndLogged)
+
+
+def open_source(given: Given, progress: Progress = lambda *_: None) -> Source:
+    return next(kind for kind in _KINDS if kind.fits(given)).open(given, progress)

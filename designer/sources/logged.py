@@ -1,0 +1,148 @@
+"""Fixed logs: a part of them fits the model, and a part is held out to refute the controller."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from safedmd.designer.bounds.error import ProportionalBound, RowBound
+from safedmd.designer.bounds.from_logs import MOST_SAMPLES, DataBound
+from safedmd.designer.data.diagnosis import diagnose_logs, require_excitation
+from safedmd.designer.data.logs import Logs, read_logs
+from safedmd.designer.data.samples import Samples, Split
+from safedmd.designer.data.transitions import Transitions, as_samples
+from safedmd.designer.linear_algebra import step_size
+from safedmd.designer.model.drift import offset_in_logs
+from safedmd.designer.model.state_model import StateModel
+from safedmd.designer.model.surrogate import Regression, Surrogate
+from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.outline import Outline
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.sources.base import FEWEST_LOGGED, Given, Progress, Source
+from safedmd.designer.validation.on_logs import check_on_data
+from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.signals import has_filters
+
+ONLY_THE_FIT = (
+    "No LMI is feasible for an error bound that allows for terms beyond the dictionary. The bound covers only the "
+    "uncertainty of the fitted coefficients; more or cleaner data may close the gap."
+)
+_FILTERED = (
+    "Filtered derivatives stand in for states, so the plant remembers more than the model does; no log can show "
+    "that this is harmless."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Logged(Source):
+    """`unseen` says that the controller to refute was designed on other logs, so that none need be held out."""
+
+    thorough: bool = True
+    unseen: bool = False
+
+    probes_per_signal = 2
+
+    @staticmethod
+    def fits(given: Given) -> bool:
+        return given.has_logs and not given.has_plant
+
+    @classmethod
+    def open(cls, given: Given, progress: Progress) -> Self:
+        file, arrays, outline = given.file, given.arrays, Outline.of(given.file)
+        if isinstance(arrays, Transitions):
+            return cls(outline=outline, samples=as_samples(arrays, len(file.states), len(file.inputs)))
+        if isinstance(arrays, Logs):
+            recording = arrays.recording(file)
+        else:
+            recording = read_logs(file, lambda done: progress("Reading the logs", done))
+        samples = Samples.from_trajectories([(episode.states, episode.inputs) for episode in recording.episodes])
+        samples, spikes = samples.without_spikes()
+        notes = recording.notes
+        if spikes:
+            notes += (f"Left out {spikes} wild reading(s), where a state jumps and comes straight back.",)
+        return cls(outline=outline, samples=samples, notes=notes, counts=dict(recording.counts) | {"spikes": spikes})
+
+    @cached_property
+    def split(self) -> Split:
+        return self.samples.split()
+
+    def diagnose(self) -> tuple[str, ...]:
+        if len(self.samples) < FEWEST_LOGGED or not len(self.split.check):
+            raise CertificationError(
+                f"too little data: {len(self.samples)} transitions cannot both fit a model and test it; "
+                f"record at least {FEWEST_LOGGED}, and better some thousands",
+                {"cause": "too little data"},
+            )
+        return diagnose_logs(self.outline, self.samples)
+
+    def require_excitation(self, dictionary: Dictionary) -> None:
+        require_excitation(self.outline, self.samples, dictionary)
+
+    def drift(self, dictionary: Dictionary) -> tuple[str, ...]:
+        return offset_in_logs(dictionary, self.outline.inputs, self.samples, self.largest_box())
+
+    def largest_box(self) -> Box:
+        """Inside the ranges, and inside the data too."""
+        box = self.outline.ranges()
+        states, centre = self.samples.states - box.centre[: box.n], box.centre[box.n :]
+        seen_states = np.minimum(states.max(axis=0), -states.min(axis=0))
+        # A few spikes do not show how an actuator behaves. Inputs on one side only, as in the paper's layout,
+        # still give a design, which the check then finds uncovered.
+        below, above = np.quantile(self.samples.inputs - centre, [0.005, 0.995], axis=0) * [[-1], [1]]
+        nearer, farther = np.minimum(above, below), np.maximum(above, below)
+        seen = np.append(seen_states, np.where(nearer > 0.05 * farther, nearer, farther))
+        return box.scaled(np.clip(1.02 * seen / box.half_widths, 1e-6, 1))
+
+    def has_data_in(self, box: Box) -> bool:
+        states = self.split.bound.states
+        inside = (np.abs(states - box.centre[: box.n]) <= box.states).all(axis=1)
+        return bool(inside.sum() >= min(4 * FEWEST_LOGGED, len(states) / 4))
+
+    @property
+    def for_fitting(self) -> Samples:
+        return self.split.fit
+
+    def bound_rows(self, model: StateModel, unknowns: int, delta: float) -> RowBound:
+        return self._data_bound(model.box, unknowns, delta, self.thorough).on_rows(model)[0]
+
+    def bound_lifted(self, surrogate: Surrogate, unit: ProportionalBound, box: Box, delta: float) -> float:
+        size, m = surrogate.B_0.shape
+        return self._data_bound(box, (size + 1) * (m + 1) - 1, delta, self.thorough).on_lifted(surrogate, unit)
+
+    def with_weaker_bound(self) -> Source | None:
+        return replace(self, thorough=False) if self.thorough else None
+
+    def noise_binds(self, regression: Regression, delta: float, feasible: Callable[[Source], bool]) -> bool:
+        model = StateModel.of(regression.solve_pruned(), self.largest_box())
+        bound, doubt = self._data_bound(model.box, regression.width, delta, thorough=True).on_rows(model)
+        return doubt > 0.5 and bound.gains.max() > 0.02 * step_size(model.A, model.B)
+
+    def refute(self, certified: Certified, confidence: Confidence, seed: int, shrunk: bool = False) -> Verdict:
+        verdict = check_on_data(certified, self.samples if self.unseen else self.split.check, confidence)
+        verdict = verdict.doubting(_FILTERED) if has_filters(self.outline.states) else verdict
+        return verdict if self.thorough else verdict.doubting(ONLY_THE_FIT)
+
+    def as_witness_for(self, controller: ControllerFile) -> tuple[Source, tuple[str, ...]]:
+        """Logs that could not carry a design, such as those of a closed loop, can still refute one."""
+        unseen = self.samples.digest() != self.identity(controller.provenance)
+        thorough = unseen or ONLY_THE_FIT not in controller.evidence.get("missing", ())
+        witness = replace(self, unseen=unseen, thorough=thorough)
+        try:
+            doubts = self.diagnose()
+        except CertificationError as fault:
+            return witness, (f"These logs cannot validate a controller: {fault}.",)
+        dictionary = Dictionary.parse(self.outline.states, controller.dictionary.observables, "controller")
+        return witness, doubts + self.drift(dictionary)
+
+    def identity(self, provenance: Mapping[str, Any]) -> object:
+        return provenance.get("data_hash")
+
+    def _data_bound(self, box: Box, unknowns: int, delta: float, thorough: bool) -> DataBound:
+        samples = self.split.bound
+        samples = samples.near(box, max(50 * unknowns, len(samples) // 10), self.window)
+        return DataBound(samples.thinned(MOST_SAMPLES), box, self.window, delta, thorough)

@@ -1,0 +1,93 @@
+"""A plant that can be asked about any state: its error is measured, and its controller refuted, by asking."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from safedmd.designer.bounds.error import ProportionalBound, RowBound
+from safedmd.designer.bounds.from_plant import bound_lifted, bound_rows
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.data.sampling import Sampling, sample_plant
+from safedmd.designer.data.setpoint import settle_setpoint
+from safedmd.designer.model.state_model import StateModel
+from safedmd.designer.model.surrogate import Regression, Surrogate
+from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.outline import Outline
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.sources.base import Given, Progress, Source
+from safedmd.designer.validation.on_plant import check_on_plant
+from safedmd.designer.validation.region import Region
+from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.signals import highs, lows
+from safedmd.sim.plant import Plant
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Askable(Source):
+    plant: Plant
+
+    @property
+    def truth(self) -> Plant:
+        return self.plant
+
+    def bound_rows(self, model: StateModel, unknowns: int, delta: float) -> RowBound:
+        return bound_rows(self.plant, model)
+
+    def bound_lifted(self, surrogate: Surrogate, unit: ProportionalBound, box: Box, delta: float) -> float:
+        return bound_lifted(self.plant, surrogate, unit, box)
+
+    def noise_binds(self, regression: Regression, delta: float, feasible: Callable[[Source], bool]) -> bool:
+        return False
+
+    def refute(self, certified: Certified, confidence: Confidence, seed: int, shrunk: bool = False) -> Verdict:
+        return check_on_plant(certified, self.plant, confidence, seed)
+
+    def identity(self, provenance: Mapping[str, Any]) -> object:
+        return provenance.get("problem", {}).get("plant")
+
+
+def open_plant(given: Given) -> tuple[Plant, ProblemFile, tuple[str, ...]]:
+    """The plant, the problem with the same setpoint as it, and a note if that had to move."""
+    plant, notes = Plant.from_problem(given.file), tuple[str, ...]()
+    if given.settle:
+        plant, notes = settle_setpoint(plant)
+    return plant, replace(given.file, states=plant.states, inputs=plant.inputs), notes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Queried(Askable):
+    """The samples are drawn from the plant too."""
+
+    sampling: Sampling
+
+    @staticmethod
+    def fits(given: Given) -> bool:
+        return given.has_plant and not given.has_logs
+
+    @classmethod
+    def open(cls, given: Given, progress: Progress) -> Self:
+        plant, file, notes = open_plant(given)
+        progress("Sampling the plant", None)
+        outline, signals = Outline.of(file), file.states + file.inputs
+        sampling = Sampling.read(file.root.table("data"), outline, given.layout)
+        samples = sample_plant(plant, sampling, lows(signals), highs(signals))
+        return cls(outline=outline, samples=samples, notes=notes, plant=plant, sampling=sampling)
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.sampling.noise > 0
+
+    def for_fitting_on(self, box: Box, unknowns: int) -> Samples:
+        if self.is_noisy:
+            return self.samples  # noise would swamp the small steps of a small box
+        sampling = replace(self.sampling, count=min(self.sampling.count, 10 * unknowns + 500), basis=None)
+        return sample_plant(self.plant, sampling, box.centre - box.half_widths, box.centre + box.half_widths)
+
+    def noise_binds(self, regression: Regression, delta: float, feasible: Callable[[Source], bool]) -> bool:
+        return self.is_noisy and feasible(replace(self, sampling=replace(self.sampling, noise=0.0)))
+
+    def noise_in(self, region: Region, verdict: Verdict) -> float:
+        return region.in_radii(np.full(len(self.outline.states), self.sampling.noise / np.sqrt(3)))
