@@ -17,6 +17,7 @@ lint: .venv/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy $(addprefix -p safedmd.,$(PACKAGES))
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/bench.stamp
 	$(BIN)/pytest benchmarks
