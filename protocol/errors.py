@@ -43,6 +43,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return "use one of " + ", ".join(repr(choice) for choice in list(by_folded.values())[:30])
 
 
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def excerpt(value: object, limit: int = 60) -> str:
     """A value as it can be quoted in a message: escaped and short."""
     text = repr(value)

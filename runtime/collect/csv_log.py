@@ -79,6 +79,8 @@ def _header(problem: ProblemFile) -> list[str]:
             raise table.error(key, "`design` would misread collected logs by it; give a name, or remove it")
         return table.text(key, default)
 
+    if "shift" in data:
+        raise data.error("shift", "collected logs have each input in its right row, so it would spoil them; remove it")
     columns = data.table("columns")
     signals = [stated(columns, name, name) for name in names(measured(problem.states) + problem.inputs)]
 

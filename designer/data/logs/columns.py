@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import lru_cache
+from pathlib import PurePath
 
 from safedmd.designer.data.logs.options import Column, LogOptions
 from safedmd.protocol.errors import InputError, excerpt, suggest
@@ -20,10 +21,18 @@ _TIME_UNITS = {
     "h": "h|hrs?|hours?",
 }
 _TIME = re.compile(
-    r"(?:t|tout|(?:sim|date|elapsed|wall|unix|sample)? ?time(?: ?stamps?|s)?|stamp|elapsed|clock|zeit|temps)"
+    r"(?:t|tout|(?:sim|date|elapsed|wall|unix|sample)? ?time(?: ?stamps?|s)?|stamp|elapsed|clock|zeit|temps|x value)"
     rf"(?:[ /](?:in )?(?:{'|'.join(_TIME_UNITS.values())}))?|(?:milli|micro|nano)?seconds|millis|micros"
 )
+_GENERIC = re.compile(r"data|values?|(?:in|out)1")  # what ROS and Simulink call a signal that has no name
 _EPISODE = re.compile(r"(?:episode|run|trial|trajectory|experiment)(?: (?:id|index|no|number))?")
+
+
+class Unusable(InputError):
+    """A table that has not all the signals cannot be read. That matters only if the others do not suffice."""
+
+    source = ""
+    has_signals = False
 
 
 class TimeKind(Enum):
@@ -49,7 +58,7 @@ def select(header: Sequence[str], options: LogOptions, source: str) -> Selection
     taken: dict[int, str] = {}
 
     def take(role: str, column: Column, key: str) -> int:
-        position = _only_match(header, column, source, key)
+        position = _only_match(header, column, source, key, options.places)
         if position in taken:
             raise InputError(
                 f"{source}: the column {excerpt(header[position])} would be both {taken[position]} and "
@@ -72,10 +81,44 @@ def select(header: Sequence[str], options: LogOptions, source: str) -> Selection
     return Selection(signals, time, episode)
 
 
-def matches(header: Sequence[str], column: Column) -> list[int]:
-    """The positions that fit `column` best: exactly, then in any case and spacing, then without a unit."""
+def select_parts(header: Sequence[str], options: LogOptions, source: str, nested: bool = False) -> list[LogOptions]:
+    """The signals that a table has, in groups that share a time column. If it is `nested`, structs may have one."""
+    found = {name: matches(header, column, options.places) for name, column in options.signals.items()}
+    positions = {name: fitting[0] for name, fitting in found.items() if fitting}
+    if not positions:
+        raise Unusable(str(missing_column(next(iter(found)), options, header, source)))
+    if options.time is not True:
+        return [options.only(positions)]
+    free = {position: name for position, name in enumerate(header) if position not in positions.values()}
+    groups: dict[int | None, list[str]] = {}
+    for name, position in positions.items():
+        groups.setdefault(_clock_of(header[position], position, free, nested), []).append(name)
+    return [replace(options.only(names), time=clock is None or clock + 1) for clock, names in groups.items()]
+
+
+def _clock_of(signal: str, position: int, free: dict[int, str], nested: bool) -> int | None:
+    """The time column that is this signal's own, if any is."""
+    own = re.escape(_split_unit(signal)[0])  # T_x is more likely a temperature
+    for clock, name in free.items():
+        if re.fullmatch(rf"(?:t|[Tt]ime)[_ ]{own}|{own}[_ ](?:t|[Tt]ime)", _split_unit(name)[0]):
+            return clock
+    if nested:
+        scopes = {clock: name[: name.rfind(".") + 1] for clock, name in free.items() if is_time_name(name)}
+        around = [clock for clock, scope in scopes.items() if signal.startswith(scope)]
+        return max(around, key=lambda clock: len(scopes[clock]), default=None)
+    plain = {clock: re.sub(r"(?<=time)[ .]?\d+$", "", _unitless(name)) for clock, name in free.items()}
+    clocks = [clock for clock, name in plain.items() if _TIME.fullmatch(name)]
+    twins = [clock for clock in clocks if plain[clock] == plain[clocks[0]]]
+    return max((clock for clock in twins if clock < position), default=twins[0]) if len(twins) > 1 else None
+
+
+def matches(header: Sequence[str], column: Column, places: Sequence[str] = ()) -> list[int]:
+    """The positions that fit `column` best: exactly, in any case and spacing, without a unit, by the end of a path.
+
+    Failing that, it may be `place:column`, or a place alone for that place's `data`.
+    """
     if isinstance(column, int):
-        return [column - 1] if column <= len(header) else []
+        return [column - 1] if 0 < column <= len(header) else []
     folded = fold(column)
     for spelling, wanted in (
         (str.strip, column.strip()),
@@ -85,7 +128,36 @@ def matches(header: Sequence[str], column: Column) -> list[int]:
     ):
         if found := [i for i, name in enumerate(header) if spelling(name) == wanted]:
             return found
+    steps = _path(folded)
+    for ending in (_path, _named_path):
+        if found := [i for i, name in enumerate(header) if ending(_unitless(name))[-len(steps) :] == steps]:
+            return found
+    place, _, rest = column.rpartition(":")
+    if _is_among(place, places):
+        return matches(header, int(rest) if rest.isdecimal() and len(rest) < 9 else rest)
+    if _is_among(column, places):
+        return [i for i, name in enumerate(header) if _GENERIC.fullmatch(bare(name))]
     return []
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME.fullmatch(bare(name)) is not None
+
+
+def _is_among(pattern: str, places: Sequence[str]) -> bool:
+    if not places or not PurePath(pattern).parts:
+        return False
+    return any(pattern in (place, PurePath(place).stem) or PurePath(place).match(pattern) for place in places)
+
+
+@lru_cache(maxsize=4096)
+def _path(name: str) -> list[str]:
+    return re.split(r"/|\.(?=[^\W\d])", name.lstrip("/"))
+
+
+def _named_path(name: str) -> list[str]:
+    """`Model Root/theta/Out1` is theta, and `x.values(2)` is x(2)."""
+    return _path(re.sub(rf"[./](?:{_GENERIC.pattern})(?=(?:\(\d+\))?$)", "", name))
 
 
 def unit_of(name: str) -> str:
@@ -99,8 +171,14 @@ def time_unit_of(name: str) -> str | None:
     return next((unit for unit, words in _TIME_UNITS.items() if re.fullmatch(words, word)), None)
 
 
-def _only_match(header: Sequence[str], column: Column, source: str, key: str) -> int:
-    found = matches(header, column)
+def missing_column(signal: str, options: LogOptions, header: Sequence[str], source: str) -> InputError:
+    is_topic = any(_GENERIC.fullmatch(bare(name)) for name in header)
+    example = '"file:column"' if is_topic else "..."
+    return _no_match(header, options.signals[signal], source, f"columns = {{ {signal} = {example} }}")
+
+
+def _only_match(header: Sequence[str], column: Column, source: str, key: str, places: Sequence[str]) -> int:
+    found = matches(header, column, places)
     if len(found) == 1:
         return found[0]
     if found:
@@ -108,11 +186,15 @@ def _only_match(header: Sequence[str], column: Column, source: str, key: str) ->
         raise InputError(
             f"{source}: {excerpt(column)} could be the columns {rivals}; rename one, or choose with `{key}`"
         )
+    raise _no_match(header, column, source, key)
+
+
+def _no_match(header: Sequence[str], column: Column, source: str, key: str) -> InputError:
     if isinstance(column, int):
-        raise InputError(f"{source}: there is no column {column}, only {len(header)}; mend `{key}`")
+        return InputError(f"{source}: there is no column {column}, only {len(header)}; mend `{key}`")
     known = [name[:80] for name in header if name]
     mend = suggest(column, known) if known else "it has no columns at all"
-    raise InputError(f"{source}: no column is named {excerpt(column)}; {mend} (with `{key}`)")
+    return InputError(f"{source}: no column is named {excerpt(column)}; {mend} (with `{key}`)")
 
 
 @lru_cache(maxsize=4096)

@@ -4,20 +4,18 @@ import glob
 import os
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from safedmd.designer.data.logs.binary import load_mat, load_npz
+from safedmd.designer.data.logs.columns import Unusable
+from safedmd.designer.data.logs.join import has_all, join
 from safedmd.designer.data.logs.options import LogOptions
 from safedmd.designer.data.logs.recording import Recording, assemble
-from safedmd.designer.data.logs.text import read_text_log
-from safedmd.designer.data.logs.trace import Sheet, Trace
-from safedmd.designer.data.logs.variables import read_variables
+from safedmd.designer.data.logs.tables import read_tables
+from safedmd.designer.data.logs.trace import MAX_FILE_BYTES, Trace, check_size
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
-
-MAX_FILE_BYTES = 4 << 30
-_LOADERS = {".npz": load_npz, ".mat": load_mat}
 
 
 def read_logs(problem: ProblemFile, progress: Callable[[float], None] | None = None) -> Recording:
@@ -32,13 +30,37 @@ def read_logs(problem: ProblemFile, progress: Callable[[float], None] | None = N
             progress(min((done + position) / total, 1.0))
 
     def traces() -> Iterator[Trace]:
+        """A table with every signal is a run. The others are joined: within their file if they can be."""
         nonlocal done
+        parts: list[Trace] = []
+        unusable: list[Unusable] = []
         for path, size in sizes.items():
-            yield _read_file(path, options, advance).trace(str(path), options)
+            tables, errors = read_tables(path, options, advance)
+            whole = [traces for traces in tables if has_all(traces, options)]
+            rest = [trace for traces in tables if not has_all(traces, options) for trace in traces]
+            for run in whole or ([rest] if has_all(rest, options) else []):
+                yield from join(run, options)
+            if whole or has_all(rest, options):
+                left_out.extend([trace.source for trace in rest if whole] + [error.source for error in errors])
+            else:
+                parts += rest
+                unusable += errors
+                check_size(sum(len(part.times) * len(part.signals) for part in parts), str(path))
             done += size
             advance(0)
+        for error in sorted(unusable, key=lambda error: not error.has_signals):
+            if error.has_signals or not parts:
+                raise error
+        if parts:
+            yield from join(parts, options)
+        left_out.extend(error.source for error in unusable)
 
-    return assemble(traces(), problem, options, table.where("files"), len(sizes))
+    left_out: list[str] = []
+    recording = assemble(traces(), problem, options, table.where("files"), len(sizes))
+    if not left_out:
+        return recording
+    some = ", ".join(os.path.basename(source) for source in left_out[:5]) + (", …" if len(left_out) > 5 else "")
+    return replace(recording, notes=(*recording.notes, f"Left out for lack of the signals: {some}."))
 
 
 def _find_files(table: Table, folder: Path) -> dict[Path, int]:
@@ -77,15 +99,3 @@ def _expand(pattern: str, folder: Path) -> list[Path]:
 def _natural_order(name: str) -> tuple[str, str]:
     """run2 comes before run10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
-
-
-def _read_file(path: Path, options: LogOptions, advance: Callable[[int], None]) -> Sheet:
-    try:
-        with open(path, "rb") as file:
-            if load := _LOADERS.get(path.suffix.lower()):
-                return read_variables(load(file, str(path)), options, str(path))
-            return read_text_log(file, str(path), options, advance)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it ({error.strerror}); check its permissions") from None
-    except UnicodeError as error:
-        raise InputError(f"{path}: cannot decode it ({error}); mend `encoding`, or save it as UTF-8") from None

@@ -1,17 +1,24 @@
 """Where no column is named like a time, looking at the others so that a wrong dt cannot pass in silence."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from safedmd.designer.data.logs.columns import Selection, TimeKind, bare
+from safedmd.designer.data.logs.columns import Selection, TimeKind, bare, time_unit_of
+from safedmd.designer.data.logs.options import SECONDS
 from safedmd.protocol.arrays import Array
 
 _MAX_CANDIDATES = 200
 _TIMELIKE = re.compile(r"time(?! ?step)|stamp|clock|elapsed|\bsecs?\b|\bts\b")
 _PERIOD = re.compile(r"(?:dt|ts|delta t|sample time|time ?step)(?: \w?s)?")
+_STATED = re.compile(
+    r"(?<![^\W_])(?:(?P<rate>fs|sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?))"
+    r"|dt|ts|delta[ _]?[tx]|increment|time[ _]?step|sampl(?:e|ing)[ _]?(?:time|period|interval))"
+    r" ?(?:[(\[](?P<before>\w+)[)\]])?[\s:=,;\"]+(?P<value>\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s,;]*(?P<after>\w*)",
+    re.I,
+)
 
 Peek = Callable[[int], tuple[Array, bool] | None]
 """A column's first values and whether they are dates, or None if it holds neither numbers nor dates."""
@@ -25,6 +32,17 @@ def guess_time(header: Sequence[str], selection: Selection, peek: Peek) -> Selec
             found.setdefault(kind, position)
     best = next((kind for kind in TimeKind if kind in found), None)
     return selection if best is None else replace(selection, time=found[best], time_kind=best)
+
+
+def stated_period(remarks: Iterable[str]) -> tuple[str, float] | None:
+    """The first remark like `dt = 10 ms` or `Sample rate: 100 Hz`, and the period that it gives."""
+    for remark in remarks:
+        if (match := _STATED.search(remark[:1000])) and (value := float(match["value"].replace(",", "."))):
+            unit = match["before"] or match["after"]
+            if match["rate"]:
+                return match[0].strip(), 1 / value / (1000 if unit.lower() == "khz" else 1)
+            return match[0].strip(), value * SECONDS[time_unit_of(unit) or "s"]
+    return None
 
 
 def typical(values: Array) -> float:

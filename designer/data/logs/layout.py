@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from safedmd.designer.data.logs.cells import is_date, is_missing, is_number
-from safedmd.designer.data.logs.columns import fold, matches, unit_of
+from safedmd.designer.data.logs.columns import Unusable, fold, matches, unit_of
 from safedmd.designer.data.logs.options import Column, LogOptions
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.disk import marked_encoding
@@ -26,11 +26,10 @@ _CODE_PAGES = (
     *("mac_roman", "koi8_r", "iso8859_2", "iso8859_7", "iso8859_15"),
 )
 _FOREIGN = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, or one with a password",
     b"\x1f\x8b": "compressed with gzip",
-    b"\x89HDF": "an HDF5 file",
-    b"PAR1": "a Parquet file",
+    b"#ROSBAG": "a ROS bag",
+    b"\x89MCAP": "a ROS bag",
     b"\x93NUMPY": "a bare NumPy array",
 }
 
@@ -39,28 +38,39 @@ _FOREIGN = {
 class Layout:
     """`header` has each column's name, with its unit in brackets. The data follows `lines_before` lines."""
 
-    encoding: str
     delimiter: str
     header: tuple[str, ...]
     lines_before: int
+    has_data: bool = True
 
 
-def find_layout(head: bytes, options: LogOptions, source: str) -> Layout:
-    """The layout that has the problem's columns, or else the likeliest one, to say what it lacks."""
+def find_encoding(head: bytes, options: LogOptions, source: str) -> str:
     for magic, kind in _FOREIGN.items():
         if head.startswith(magic):
-            raise InputError(f"{source}: it is {kind}; save it as CSV, .npz or .mat")
-    columns = list(options.signals.values())
-    encoding = marked_encoding(head) or options.encoding or _encoding(head, columns)
-    text = head.decode(encoding, "backslashreplace")
-    lines = re.split("\r\n|\r|\n", text, maxsplit=MAX_TITLE_LINES)[:MAX_TITLE_LINES]
-    layout = _named_layout(lines, encoding, columns) or _shaped_layout(lines, encoding, columns)
+            raise InputError(f"{source}: it is {kind}; export it as CSV, .xlsx, .npz or .mat")
+    return marked_encoding(head) or options.encoding or _encoding(head, list(options.signals.values()))
+
+
+def first_lines(head: bytes, encoding: str) -> list[str]:
+    return re.split("\r\n|\r|\n", head.decode(encoding, "backslashreplace"), maxsplit=MAX_TITLE_LINES)[:MAX_TITLE_LINES]
+
+
+def find_layout(lines: list[str], options: LogOptions, source: str) -> Layout:
+    """The layout that has the problem's columns, or else the likeliest one, which may have some."""
+    columns, places = list(options.signals.values()), options.places
+    layout = _named_layout(lines, columns, places)
+    if (layout is None or not layout.has_data) and (shaped := _shaped_layout(lines, columns, places)):
+        present = [column for column in columns if matches(shaped.header, column, places)]
+        layout = _named_layout(lines, present, places) or layout or shaped
     if layout is None:
-        found = "no table of numbers is in its first lines" if text.strip() else "it is empty"
-        raise InputError(f"{source}: {found}; a log has a header, then a row for each sample")
-    if not any(layout.header) and not all(isinstance(column, int) for column in columns):
+        found = "no table of numbers is in its first lines" if "".join(lines).strip() else "it is empty"
+        raise Unusable(f"{source}: {found}; a log has a header, then a row for each sample")
+    if not any(layout.header) and not any(matches(layout.header, column, places) for column in columns):
         example = ", ".join(f"{name} = {number}" for number, name in enumerate(options.signals, 1))
-        raise InputError(f"{source}: it has no header; add one, or number the columns: `columns = {{ {example} }}`")
+        raise Unusable(f"{source}: it has no header; add one, or number the columns: `columns = {{ {example} }}`")
+    if layout.header[0] == "time" and all(name.startswith("field") for name in layout.header[1:] or [""]):
+        stamps = ("time", "field.header.stamp")  # of `rostopic echo -p`
+        return replace(layout, header=tuple(f"{name} [ns]" if name in stamps else name for name in layout.header))
     return layout
 
 
@@ -79,19 +89,19 @@ def _encoding(head: bytes, columns: list[Column]) -> str:
     return next(filter(spells_names, _CODE_PAGES), _CODE_PAGES[0])
 
 
-def _named_layout(lines: list[str], encoding: str, columns: list[Column]) -> Layout | None:
+def _named_layout(lines: list[str], columns: list[Column], places: Sequence[str]) -> Layout | None:
     """The header is the last line that names every signal before the numbers start."""
-    if all(isinstance(column, int) for column in columns):
+    if all(isinstance(column, int) or re.search(r":\d+$", column) for column in columns):
         return None
     layout, positions = None, [0]
     for number, line in enumerate(lines):
         if layout and (delimiter := _data_delimiter(line, layout, positions)):
-            return replace(layout, delimiter=delimiter, lines_before=number)
+            return replace(layout, delimiter=delimiter, lines_before=number, has_data=True)
         for delimiter in _DELIMITERS:
             cells = _names(line, delimiter)
-            if all(matches(cells, column) for column in columns):
-                layout = Layout(encoding, delimiter, tuple(cells), number + 1)
-                positions = [matches(cells, column)[0] for column in columns]
+            if len(cells) > 1 and all(matches(cells, column, places) for column in columns):
+                layout = Layout(delimiter, tuple(cells), number + 1, has_data=False)
+                positions = [matches(cells, column, places)[0] for column in columns]
                 break
         else:
             if layout and number == layout.lines_before:
@@ -99,19 +109,19 @@ def _named_layout(lines: list[str], encoding: str, columns: list[Column]) -> Lay
     return layout
 
 
-def _shaped_layout(lines: list[str], encoding: str, columns: list[Column]) -> Layout | None:
+def _shaped_layout(lines: list[str], columns: list[Column], places: Sequence[str]) -> Layout | None:
     """The first row that is mostly numbers, under the line as wide as it that names the most signals."""
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
             cells = _trimmed(_split(line, delimiter))
-            if sum(map(is_number, cells)) >= 2 and _is_data(cells, range(len(cells))):
+            if sum(map(is_number, cells)) + any(map(is_date, cells[:1])) >= 2 and _is_data(cells, range(len(cells))):
                 titles = [_names(title, delimiter) for title in lines[max(number - 3, 0) : number]]
                 header = max(
                     (names for names in titles if len(names) >= len(cells)),
-                    key=lambda names: sum(bool(matches(names, column)) for column in columns),
+                    key=lambda names: sum(bool(matches(names, column, places)) for column in columns),
                     default=[""] * len(cells),
                 )
-                return Layout(encoding, delimiter, tuple(header), number)
+                return Layout(delimiter, tuple(header), number)
     return None
 
 

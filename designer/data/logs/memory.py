@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from safedmd.designer.data.logs.join import join
 from safedmd.designer.data.logs.options import LogOptions
 from safedmd.designer.data.logs.recording import Recording, assemble
 from safedmd.designer.data.logs.trace import Trace
-from safedmd.designer.data.logs.variables import Variables, as_array, read_variables
+from safedmd.designer.data.logs.variables import Variables, as_array, frame_variables, read_variables
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
@@ -39,6 +40,7 @@ class Logs:
         time_unit: str | None = None,
         period: float | None = None,
         skip: float = 0.0,
+        shift: int | Mapping[str, int] = 0,
     ) -> None:
         self._states, self._inputs = states, inputs
         names_column = time is None or isinstance(time, str | bool)
@@ -50,6 +52,7 @@ class Logs:
             "time_unit": time_unit,
             "period": period,
             "skip": skip,
+            "shift": shift,
         }
 
     def recording(self, problem: ProblemFile) -> Recording:
@@ -72,7 +75,7 @@ class Logs:
             if times is not None:
                 variables.append((_TIMES, times))
                 timed = replace(options, time=_TIMES)
-            yield read_variables(variables, timed, source).trace(source, timed)
+            yield from join(read_variables(variables, timed, source), timed)
 
     def _episodes(self, width: int) -> Iterator[tuple[str, Any, Any, Any]]:
         if not _has_episodes(self._states, width):
@@ -109,7 +112,7 @@ def _has_episodes(states: Any, width: int) -> bool:
 
 def _variables(values: Any, names: Sequence[str], where: str) -> Variables:
     if _is_frame(values):
-        return _frame_variables(values)
+        return frame_variables(values)
     array = as_array(values, where)
     width = len(names)
     if (array.ndim == 1 and width == 1) or (array.ndim == 2 and array.shape[1] == width):
@@ -119,18 +122,3 @@ def _variables(values: Any, names: Sequence[str], where: str) -> Variables:
         f"{where} has the shape {array.shape}, but (T, {width}) is needed: a row for each sample, "
         f"and a column for each of {', '.join(names)}" + ("; it looks transposed, so pass its .T" if transposed else "")
     )
-
-
-def _frame_variables(frame: Any) -> Variables:
-    if hasattr(frame, "items"):
-        variables = [(str(name), values) for name, values in frame.items()]
-    else:
-        variables = [(str(name), frame[name]) for name in frame.columns]
-    index: Any = getattr(frame, "index", None)
-    for number in range(getattr(index, "nlevels", 0)):
-        level = index.get_level_values(number)
-        name = str(level.name or ("time" if level.dtype.kind in "mMf" else f"index {number}"))
-        tells_nothing = level.name is None and getattr(level, "step", None) == 1  # the default numbering
-        if name not in dict(variables) and not tells_nothing:
-            variables.append((name, level))
-    return variables

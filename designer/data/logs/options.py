@@ -1,13 +1,14 @@
 """The keys of `[data]` that say how to read logs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
 
-LOG_KEYS = ("files", "columns", "time", "time_unit", "period", "episode", "skip", "encoding", "decimal")
+LOG_KEYS = ("files", "columns", "time", "time_unit", "period", "episode", "skip", "shift", "encoding", "decimal")
+MAX_SHIFT = 1000
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 
 Column = str | int  # a name, or a position counted from 1
@@ -17,7 +18,8 @@ Column = str | int  # a name, or a position counted from 1
 class LogOptions:
     """`signals` maps the measured states, then the inputs, to their columns.
 
-    `time` and `episode` are a column, True to look for one, or False to go without.
+    `time` and `episode` are a column, True to look for one, or False to go without. `shifts` has the rows by
+    which each input acts after it is logged. `places` are the names of the file and the sheet being read.
     """
 
     signals: Mapping[str, Column]
@@ -30,6 +32,8 @@ class LogOptions:
     skip: float
     encoding: str | None
     decimal: str | None
+    shifts: tuple[int, ...]
+    places: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, table: Table, problem: ProblemFile) -> "LogOptions":
@@ -54,7 +58,21 @@ class LogOptions:
             skip=table.number("skip", 0.0, at_least=0),
             encoding=_encoding(table) if "encoding" in table else None,
             decimal=table.text("decimal", choices=(".", ",")) if "decimal" in table else None,
+            shifts=_shifts(table, names(problem.inputs)),
         )
+
+    def only(self, kept: Collection[str]) -> "LogOptions":
+        """For a table that has some of the signals."""
+        signals = {name: column for name, column in self.signals.items() if name in kept}
+        states = list(self.signals)[: self.measured_count]
+        return replace(self, signals=signals, measured_count=sum(name in kept for name in states))
+
+
+def _shifts(table: Table, inputs: tuple[str, ...]) -> tuple[int, ...]:
+    if isinstance(table.values.get("shift"), Mapping):
+        each = table.table("shift").allow(*inputs)
+        return tuple(each.integer(name, 0, at_least=-MAX_SHIFT, at_most=MAX_SHIFT) for name in inputs)
+    return (table.integer("shift", 0, at_least=-MAX_SHIFT, at_most=MAX_SHIFT),) * len(inputs)
 
 
 def _column(table: Table, key: str) -> Column:

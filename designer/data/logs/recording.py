@@ -12,8 +12,9 @@ from safedmd.designer.data.logs.options import LogOptions
 from safedmd.designer.data.logs.resample import decimate, interpolate
 from safedmd.designer.data.logs.trace import Trace, check_size
 from safedmd.protocol.arrays import Array, Mask
-from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.errors import InputError, excerpt, plural
 from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.protocol.signals import names
 
 _SPLITS = {
     "gaps": "gap",
@@ -59,7 +60,7 @@ def assemble(
     notes = (*cutter.notes(), *_losses(counts, options.skip, cutter.startup))
     if not episodes:
         raise InputError(
-            f"{where}: no two consecutive samples are left of {_plural(counts['rows'], 'row')}; "
+            f"{where}: no two consecutive samples are left of {plural(counts['rows'], 'row')}; "
             f"give longer unbroken logs, and check dt and `skip`. {' '.join(notes)}".rstrip()
         )
     return Recording(episodes, notes, counts)
@@ -75,6 +76,7 @@ class _Cutter:
         self.clocks: dict[str | None, None] = {}
         self.resampled: set[str] = set()
         self.units: dict[str, str] = {}
+        self.joined = ""
 
     def episodes(self, trace: Trace) -> Iterator[Episode]:
         self.counts["rows"] += len(trace.starts)
@@ -87,9 +89,13 @@ class _Cutter:
         clock = read_clock(steps, self.problem.dt, f"{trace.source}: {origin}")
         if clock.stride != 1:
             self.resampled.add(f"{clock.period:.3g}")
-        edges = np.flatnonzero(np.diff(self._links(trace, steps, clock), prepend=False, append=False))
-        for first, last in edges.reshape(-1, 2).tolist():
-            measurements, inputs = trace.measurements[first : last + 1], trace.inputs[first:last]
+        self.joined = self.joined or trace.note
+        signals = np.column_stack([trace.signals[name] for name in self.options.signals])
+        sensed, driven = np.hsplit(signals, [self.options.measured_count])
+        unknown = _shift(driven, self.options.shifts, (steps > 0) & ~clock.gaps & ~clock.uneven)
+        links = self._links(trace, sensed, driven, steps, clock) & ~unknown[:-1]
+        for first, last in np.flatnonzero(np.diff(links, prepend=False, append=False)).reshape(-1, 2).tolist():
+            measurements, inputs = sensed[first : last + 1], driven[first:last]
             if clock.stride is None:
                 yield from self._episode(*interpolate(measurements, inputs, times[first : last + 1], self.problem.dt))
             else:
@@ -101,6 +107,14 @@ class _Cutter:
         if None in self.clocks:
             period = self.options.period or self.problem.dt
             yield f"Rows without times were taken to be {period:g} s apart."
+        if self.joined:
+            yield self.joined
+        for name, rows in zip(names(self.problem.inputs), self.options.shifts, strict=True):
+            if rows:
+                yield (
+                    f"Took {name} to act {plural(abs(rows), 'row')} {'after' if rows > 0 else 'before'} it was logged. "
+                    "That mends the log only: the controller's commands must act at once."
+                )
         if self.resampled:
             periods = ", ".join(sorted(self.resampled, key=float)[:5])
             yield f"Rows {periods} s apart were resampled to dt = {self.problem.dt:g} s."
@@ -108,14 +122,14 @@ class _Cutter:
             stated = ", ".join(f"{name} in {excerpt(unit, 20)}" for name, unit in self.units.items())
             yield f"The logs have {stated}; nothing was converted."
 
-    def _links(self, trace: Trace, steps: Array, clock: Clock) -> Mask:
+    def _links(self, trace: Trace, measurements: Array, inputs: Array, steps: Array, clock: Clock) -> Mask:
         """Whether each row and the next are a sample and its successor."""
         opens = np.concatenate([[True], trace.starts[1:] | (steps < 0)])
         elapsed = np.concatenate([[0.0], np.cumsum(np.where(steps > 0, steps, 0.0))])
         elapsed -= np.maximum.accumulate(np.where(opens, elapsed, 0.0))
         kept = elapsed >= self.options.skip - clock.period / 2
-        sensed = np.isfinite(trace.measurements).all(axis=1) & np.isfinite(trace.times)
-        driven = np.isfinite(trace.inputs).all(axis=1)
+        sensed = np.isfinite(measurements).all(axis=1) & np.isfinite(trace.times)
+        driven = np.isfinite(inputs).all(axis=1)
         driven |= np.append(opens[1:] | clock.gaps, True)  # a last input acts on nothing, and may be left out
         for name, mask in (
             ("gaps", clock.gaps & kept[:-1]),
@@ -148,21 +162,29 @@ class _Cutter:
                 )
 
 
+def _shift(inputs: Array, shifts: tuple[int, ...], consecutive: Mask) -> Mask:
+    """Move each input to the row from which it acts. Returns the rows for which that would cross a break."""
+    rows, stretch = np.arange(len(inputs)), np.append(0, np.cumsum(~consecutive))
+    unknown = np.zeros(len(inputs), dtype=bool)
+    for column, shift in zip(inputs.T, shifts, strict=True):
+        if shift:
+            origin = np.clip(rows - shift, 0, len(rows) - 1)
+            unknown |= (origin != rows - shift) | (stretch[origin] != stretch)
+            column[:] = column[origin]
+    return unknown
+
+
 def _losses(counts: Mapping[str, int], skip: float, startup: int) -> Iterator[str]:
-    if splits := [_plural(counts[key], noun) for key, noun in _SPLITS.items() if counts[key]]:
+    if splits := [plural(counts[key], noun) for key, noun in _SPLITS.items() if counts[key]]:
         yield f"Episodes were split at {', '.join(splits)}."
     if counts["skipped_rows"]:
-        yield f"Skipped the first {skip:g} s of each episode ({_plural(counts['skipped_rows'], 'row')})."
+        yield f"Skipped the first {skip:g} s of each episode ({plural(counts['skipped_rows'], 'row')})."
     if startup:
-        yield f"Dropped {_plural(startup, 'sample')} at each start, while the derivative filters settle."
+        yield f"Dropped {plural(startup, 'sample')} at each start, while the derivative filters settle."
     if counts["too_short"]:
-        yield f"Left out {_plural(counts['too_short'], 'piece')} too short to give a step of dt."
+        yield f"Left out {plural(counts['too_short'], 'piece')} too short to give a step of dt."
     if counts["duplicates"]:
-        yield f"Left out {_plural(counts['duplicates'], 'exact duplicate')} of other episodes."
-
-
-def _plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+        yield f"Left out {plural(counts['duplicates'], 'exact duplicate')} of other episodes."
 
 
 def _digest(episode: Episode) -> bytes:

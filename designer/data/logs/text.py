@@ -3,44 +3,112 @@
 import contextlib
 import csv
 import io
+import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import BinaryIO
 
 import numpy as np
 
-from safedmd.designer.data.logs.cells import BadCell, NumberReader, is_date, is_missing, is_number, read_dates
-from safedmd.designer.data.logs.columns import Selection, fold, select
-from safedmd.designer.data.logs.guess import guess_time
-from safedmd.designer.data.logs.layout import COMMENT_SIGNS, HEAD_BYTES, SPACES, Layout, find_layout
+from safedmd.designer.data.logs.columns import TimeKind, Unusable, select, select_parts
+from safedmd.designer.data.logs.formats.serial import steady_times
+from safedmd.designer.data.logs.guess import stated_period
+from safedmd.designer.data.logs.layout import COMMENT_SIGNS, HEAD_BYTES, SPACES, Layout, find_layout, first_lines
 from safedmd.designer.data.logs.options import LogOptions
-from safedmd.designer.data.logs.trace import Sheet, check_size
-from safedmd.protocol.arrays import Array, Indices
-from safedmd.protocol.errors import InputError, excerpt
+from safedmd.designer.data.logs.rows import Row, SheetReader
+from safedmd.designer.data.logs.trace import Sheet, Trace, check_size
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.errors import InputError
 
 _BLOCK_CELLS = 32_768
-_PEEKED = 200
-
-Row = list[str]
 
 
-def read_text_log(file: BinaryIO, source: str, options: LogOptions, advance: Callable[[int], None]) -> Sheet:
-    """`advance` is told how many bytes have been read."""
-    layout = find_layout(file.read(HEAD_BYTES), options, source)
-    reader = _SheetReader(layout, select(layout.header, options, source), options, source)
-    file.seek(0)
-    with io.TextIOWrapper(file, layout.encoding, "backslashreplace") as text:
-        for rows, lines in _blocks(text, layout, source):
-            reader.add(rows, lines)
-            check_size(reader.count * len(options.signals), source)
-            advance(file.tell())
-    return reader.sheet()
+@dataclass(frozen=True)
+class Text:
+    """A plain table, in a file that may have been rewritten from the user's.
+
+    It then has `added` more lines at its top. From a serial line it may have garbled rows, and `stamps`: the
+    time at which each of the user's lines arrived.
+    """
+
+    file: BinaryIO
+    encoding: str
+    added: int = 0
+    stamps: Sequence[float] = ()
+
+    def head(self) -> list[str]:
+        self.file.seek(0)
+        return first_lines(self.file.read(HEAD_BYTES), self.encoding)
+
+    @contextlib.contextmanager
+    def lines(self) -> Iterator[Iterator[str]]:
+        self.file.seek(0)
+        text = io.TextIOWrapper(self.file, self.encoding, "backslashreplace")
+        try:
+            yield text
+        finally:
+            text.detach()
 
 
-def _blocks(text: Iterator[str], layout: Layout, source: str) -> Iterator[tuple[list[Row], Sequence[int]]]:
+def read_table(text: Text, source: str, options: LogOptions, advance: Callable[[int], None]) -> list[Trace]:
+    """A trace for each clock that the signals have. `advance` is told how many bytes have been read."""
+    head = text.head()
+    layout = find_layout(head, options, source)
+    parts = select_parts(layout.header, options, source)
+
+    def read(part: LogOptions) -> Trace:
+        reader = SheetReader(layout, select(layout.header, part, source), part, source, bool(text.stamps))
+        with text.lines() as lines:
+            for rows, numbers in _blocks(without_cut_number(lines), layout, text.added, source):
+                reader.add(rows, numbers)
+                check_size(reader.count * len(part.signals), source)
+                advance(text.file.tell())
+        sheet = replace(reader.sheet(), stated=stated_period(head[: layout.lines_before]))
+        if text.stamps and part.time is True and (sheet.times is None or sheet.selection.time_kind is TimeKind.COUNTER):
+            sheet = _stamped(sheet, np.array(text.stamps)[np.array(reader.lines, int) - 1], part.dt)
+        return sheet.trace(source, part)
+
+    try:
+        return [read(part) for part in parts]
+    except InputError as error:
+        if sum(len(part.signals) for part in parts) == len(options.signals):
+            raise
+        unusable = Unusable(str(error))
+        unusable.has_signals = True
+        raise unusable from None
+
+
+def _stamped(sheet: Sheet, stamps: Array, dt: float) -> Sheet:
+    """A row that a counter or a remark shows to follow a lost one starts anew, which the stamps are too rough for."""
+    breaks = np.isin(np.arange(1, len(stamps)), sheet.interruptions)
+    times = steady_times(stamps, breaks if sheet.times is None else breaks | (np.diff(sheet.times) != 1), dt)
+    selection = replace(sheet.selection, time=len(sheet.header), time_kind=TimeKind.TIME)
+    return replace(sheet, header=[*sheet.header, "the monitor's stamps"], selection=selection, times=times, dated=True)
+
+
+def without_cut_number(lines: Iterator[str]) -> Iterator[str]:
+    """A last line with no line end is cut if its last number has fewer decimals than every one above it."""
+    recent: deque[str] = deque(maxlen=10)
+    for line in lines:
+        if not line.endswith("\n") and len(recent) >= 10:
+            decimals = {_decimals(above) for above in recent}
+            if len(decimals) == 1 and _decimals(line) < decimals.pop() < 10:
+                return
+        recent.append(line)
+        yield line
+
+
+def _decimals(line: str) -> int:
+    match = re.search(r"\.(\d*)$", line.rstrip()[-40:])
+    return len(match[1]) if match else 0
+
+
+def _blocks(text: Iterator[str], layout: Layout, added: int, source: str) -> Iterator[tuple[list[Row], Sequence[int]]]:
     """Rows of cells, with the number of each one's line."""
     size = max(_BLOCK_CELLS // len(layout.header), 1)
-    line = layout.lines_before + 1
+    line = first = layout.lines_before + 1 - added
     body = islice(text, layout.lines_before, None)
     if layout.delimiter == SPACES:
         while rows := [row.split() for row in islice(body, size)]:
@@ -53,7 +121,7 @@ def _blocks(text: Iterator[str], layout: Layout, source: str) -> Iterator[tuple[
             for row in islice(reader, size):
                 rows.append(row)
                 lines.append(line)
-                line = layout.lines_before + reader.line_num + 1
+                line = first + reader.line_num
                 if line > lines[-1] + 1:  # a cell of several lines, or rows swallowed between stray quotes
                     rows.append([COMMENT_SIGNS[0]])
                     lines.append(line)
@@ -62,125 +130,3 @@ def _blocks(text: Iterator[str], layout: Layout, source: str) -> Iterator[tuple[
         if not rows:
             return
         yield rows, lines
-
-
-def _peek(rows: list[Row], position: int) -> tuple[Array, bool] | None:
-    cells = [row[position] for row in rows[:_PEEKED] if len(row) > position]
-    dates, numbers = list(filter(is_date, cells)), list(filter(is_number, cells))
-    if 2 * max(len(dates), len(numbers)) <= len(cells):
-        return None
-    reader = NumberReader(None, ".")
-    reader.learn([numbers])
-    try:
-        return (read_dates(dates), True) if len(dates) > len(numbers) else (reader.read(numbers), False)
-    except BadCell:
-        return None
-
-
-class _SheetReader:
-    def __init__(self, layout: Layout, selection: Selection, options: LogOptions, source: str) -> None:
-        self.header, self.selection, self.source = layout.header, selection, source
-        self.numbers = NumberReader(options.decimal, None if layout.delimiter == ";" else ".")
-        self.signals: list[Array] = [np.empty((0, len(selection.signals)))]
-        self.times: list[Array] = []
-        self.labels: list[Indices] = []
-        self.codes: dict[str, int] = {}
-        self.interruptions: list[int] = []
-        self.dated: bool | None = None
-        self.seeks_time = options.time is True and selection.time is None
-        has_comments = fold(self.header[-1]) in ("comment", "comments", "note", "notes")
-        is_read = len(self.header) - 1 in (*selection.signals, selection.time, selection.episode)
-        self.fewest_cells = len(self.header) - (has_comments and not is_read)  # as LabVIEW writes them
-        self.count = 0
-
-    def add(self, rows: list[Row], lines: Sequence[int]) -> None:
-        """Most blocks are nothing but numbers; only the others are gone through row by row."""
-        if self.seeks_time:
-            self.seeks_time = False
-            self.selection = guess_time(self.header, self.selection, lambda position: _peek(rows, position))
-        if self._is_regular(rows):
-            with contextlib.suppress(InputError):  # a remark, perhaps
-                signals, times = self._convert(rows, lines)
-                if not np.isnan(signals).all(axis=1).any():
-                    self._append(rows, signals, times)
-                    return
-        rows, lines = self._data_rows(rows, lines)
-        if rows:
-            self._append(rows, *self._convert(rows, lines))
-
-    def sheet(self) -> Sheet:
-        times = np.concatenate(self.times) if self.times else None
-        labels = np.concatenate(self.labels) if self.labels else None
-        signals = np.concatenate(self.signals)
-        return Sheet(self.header, self.selection, signals, times, bool(self.dated), labels, self.interruptions)
-
-    def _is_regular(self, rows: list[Row]) -> bool:
-        width, lengths = len(self.header), set(map(len, rows))
-        if lengths not in ({width}, {self.fewest_cells}) and (lengths != {width + 1} or any(row[-1] for row in rows)):
-            return False
-        firsts = "".join([row[0] for row in rows])
-        return not any(sign in firsts for sign in COMMENT_SIGNS)
-
-    def _data_rows(self, rows: list[Row], lines: Sequence[int]) -> tuple[list[Row], list[int]]:
-        width = len(self.header)
-        kept: list[Row] = []
-        kept_lines = []
-        for row, line in zip(rows, lines, strict=True):
-            if len(row) <= 1 and not "".join(row).strip():
-                continue
-            if self._is_remark(row):
-                self.interruptions.append(self.count + len(kept))
-                continue
-            is_first = not self.count and not kept
-            if "".join(row[width:]).strip() or (is_first and len(row) < self.fewest_cells):
-                raise InputError(
-                    f"{self.source}: line {line}: it has {len(row)} cells, but the header has {width}; "
-                    "give each column one cell, and put numbers with a comma in quotes"
-                )
-            # In a row that is cut short, there is no telling which cell is missing.
-            kept.append([*row, ""] if len(row) >= self.fewest_cells else [""] * width)
-            kept_lines.append(line)
-        return kept, kept_lines
-
-    def _is_remark(self, row: Row) -> bool:
-        """A comment, a footer, a row of bare delimiters, or the header again where logs were joined."""
-        first = row[0].strip().lstrip("\ufeff")
-        is_label = self.selection.episode == 0 and len(row) == len(self.header)  # as in "#1"
-        if first.startswith(COMMENT_SIGNS) and not is_missing(first) and not is_label:
-            return True
-        if len(row) < self.fewest_cells:
-            return not (is_number(first) or is_date(first))
-        cells = [row[position].strip().lstrip("\ufeff") for position in self.selection.signals]
-        if any(cells):
-            names = (self.header[position] for position in self.selection.signals)
-            return all(cell and cell in name and not is_number(cell) for cell, name in zip(cells, names, strict=True))
-        return not "".join(row).strip()
-
-    def _convert(self, rows: list[Row], lines: Sequence[int]) -> tuple[Array, Array | None]:
-        def read(position: int, reader: Callable[[Sequence[str]], Array]) -> Array:
-            try:
-                return reader(columns[position])
-            except BadCell as error:
-                place = f"line {lines[error.row]}, column {excerpt(self.header[position])}"
-                raise InputError(f"{self.source}: {place}: {error}") from None
-
-        time = self.selection.time
-        positions = self.selection.signals + (() if time is None else (time,))
-        columns = {position: [row[position] for row in rows] for position in positions}
-        self.numbers.learn(columns.values())
-        signals = np.column_stack([read(position, self.numbers.read) for position in self.selection.signals])
-        return signals, None if time is None else read(time, self._read_times)
-
-    def _read_times(self, cells: Sequence[str]) -> Array:
-        if self.dated is None:
-            self.dated = next((is_date(cell) for cell in cells if is_date(cell) or is_number(cell)), None)
-        return read_dates(cells) if self.dated else self.numbers.read(cells)
-
-    def _append(self, rows: list[Row], signals: Array, times: Array | None) -> None:
-        self.count += len(rows)
-        self.signals.append(signals)
-        if times is not None:
-            self.times.append(times)
-        if (position := self.selection.episode) is not None:
-            codes = [self.codes.setdefault(row[position].strip(), len(self.codes)) for row in rows]
-            self.labels.append(np.array(codes, dtype=np.intp))

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safedmd.designer.data.logs.cells import BadCell, is_date, read_dates
-from safedmd.designer.data.logs.columns import TimeKind, select
-from safedmd.designer.data.logs.guess import guess_time
+from safedmd.designer.data.logs.columns import TimeKind, select, select_parts
+from safedmd.designer.data.logs.guess import guess_time, stated_period
 from safedmd.designer.data.logs.options import LogOptions
-from safedmd.designer.data.logs.trace import Sheet
+from safedmd.designer.data.logs.trace import Sheet, Trace
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.errors import InputError, excerpt
 
@@ -19,7 +19,28 @@ _PEEKED = 1000
 Variables = list[tuple[str, Any]]
 
 
-def read_variables(variables: Variables, options: LogOptions, source: str) -> Sheet:
+def read_variables(variables: Variables, options: LogOptions, source: str) -> list[Trace]:
+    """A trace for each clock that the signals have."""
+    parts = select_parts([name for name, _ in variables], options, source, nested=True)
+    return [_sheet(variables, part, source).trace(source, part) for part in parts]
+
+
+def frame_variables(frame: Any) -> Variables:
+    if hasattr(frame, "items"):
+        variables = [(str(name), values) for name, values in frame.items()]
+    else:
+        variables = [(str(name), frame[name]) for name in frame.columns]
+    index: Any = getattr(frame, "index", None)
+    for number in range(getattr(index, "nlevels", 0)):
+        level = index.get_level_values(number)
+        name = str(level.name or ("time" if level.dtype.kind in "mMf" else f"index {number}"))
+        tells_nothing = level.name is None and getattr(level, "step", None) == 1  # the default numbering
+        if name not in dict(variables) and not tells_nothing:
+            variables.append((name, level))
+    return variables
+
+
+def _sheet(variables: Variables, options: LogOptions, source: str) -> Sheet:
     header = [name for name, _ in variables]
     selection = select(header, options, source)
 
@@ -56,7 +77,12 @@ def read_variables(variables: Variables, options: LogOptions, source: str) -> Sh
     # A variable `run = 3` describes the whole file.
     if selection.episode is not None and np.size(variables[selection.episode][1]) != 1:
         labels = _labels(column(selection.episode, rows))
-    return Sheet(header, selection, signals, times, dated, labels)
+    numbers = (f"{name} = {value}" for name, value in variables if _is_one_number(value))
+    return Sheet(header, selection, signals, times, dated, labels, stated=stated_period(numbers))
+
+
+def _is_one_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) or (isinstance(value, np.ndarray) and value.shape == ())
 
 
 def as_array(values: Any, where: str) -> NDArray[Any]:
@@ -86,7 +112,8 @@ def as_numbers(values: NDArray[Any], where: str) -> Array:
 def as_times(values: NDArray[Any], where: str) -> tuple[Array, bool]:
     """The times, and whether they were dates or durations and so are in seconds."""
     if values.dtype.kind in "mM" and len(values):
-        return (values - values[np.argmax(~np.isnat(values))]) / np.timedelta64(1, "s"), True
+        origin = np.datetime64(0, "s") if values.dtype.kind == "M" else np.timedelta64(0, "s")
+        return (values - origin) / np.timedelta64(1, "s"), True
     if values.dtype.kind in "OUT" and any(is_date(str(value)) for value in values[:100]):
         if isinstance(values[0], datetime.timedelta):
             return as_times(values.astype("timedelta64[us]"), where)

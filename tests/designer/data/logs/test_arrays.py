@@ -130,7 +130,7 @@ def test_binary_files(tmp_path, name, content, columns):
         ("a.npz", {"x": X, "u": U}, r"no column is named 'theta'.*'x\[0\]'"),
         ("a.npz", COLUMNS | {"t": 2 * TIMES}, "slower than dt"),
         ("a.mat", COLUMNS | {"Ts": 0.02}, "'Ts' steps by 0.02 s"),
-        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(600), "v7.3.*'-v7'"),
+        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(600), "not a readable .mat"),
         ("a.mat", b"MATLAB 5.0 MAT", "not a readable .mat"),
     ],
 )

@@ -113,7 +113,7 @@ REFUSALS = {
     HEADER: "no rows of data",
     BODY: r"no header.*theta = 1",
     "dear diary\n": "no table of numbers",
-    "PK\x03\x04": "workbook",
+    "PK\x03\x04": "not a readable Excel",
     CLEAN.replace("omega", "omga"): r"no column is named 'omega'; did you mean 'omga'",
     CLEAN.replace("t,", "theta,", 1): "could be the columns",
     CLEAN.replace("0.375", "0.3x"): r"line 4, column 'theta': '0.3x' is not a number",
