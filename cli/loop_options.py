@@ -4,6 +4,7 @@ import argparse
 import math
 import os
 import signal
+import sys
 import threading
 import time
 from typing import Literal
@@ -123,9 +124,25 @@ def _whole_or_auto(text: str, expected: str) -> int | Literal["auto"]:
 
 def _end_with_standard_input() -> None:
     try:
-        while os.read(0, 4096):
+        while _read_standard_input():
             pass
     finally:
         signal.raise_signal(signal.SIGTERM)
         time.sleep(_GRACE)
         os._exit(128 + signal.SIGTERM)
+
+
+def _read_standard_input() -> bytes:
+    """On Windows a read that waits on a pipe keeps any library, such as numpy's, from loading. So it only looks."""
+    if sys.platform == "win32":
+        import _winapi
+        import msvcrt
+
+        try:
+            while not _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0))[0]:
+                time.sleep(0.05)
+        except BrokenPipeError:
+            return b""
+        except OSError:  # a console or a file
+            pass
+    return os.read(0, 4096)

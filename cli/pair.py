@@ -6,12 +6,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 from safedmd.protocol.errors import InputError, LoopFault
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.wire.endpoints import private_endpoint
+from safedmd.protocol.wire.keys import make_keys
 
 _WAIT = "300"  # for the other's first compilation on a slow machine; its death is noticed at once
 _GRACE = 7.0  # for a child to end by itself, which `--supervised` makes sure of sooner
@@ -23,8 +24,9 @@ def run_pair(
     """The JSON results of (`sim`, `run`), also after a fault. If either gives none, its error is raised."""
     with (
         private_endpoint() as endpoint,
-        _Child("sim", problem, "--bind", endpoint, *sim_flags) as plant,
-        _Child("run", controller, "--connect", endpoint, *run_flags) as runner,
+        _key_flags(endpoint) as keys,
+        _Child("sim", problem, "--bind", endpoint, *keys, *sim_flags) as plant,
+        _Child("run", controller, "--connect", endpoint, *keys, *run_flags) as runner,
     ):
         while plant.process.poll() is None and runner.process.poll() is None:
             time.sleep(0.02)
@@ -34,6 +36,17 @@ def run_pair(
             second.process.wait(_GRACE)
         second.end()
         return plant.result(), runner.result()
+
+
+@contextlib.contextmanager
+def _key_flags(endpoint: str) -> Iterator[list[str]]:
+    """Where there is no ipc, keys keep the machine's other users off the port."""
+    if endpoint.startswith("ipc://"):
+        yield []
+        return
+    with tempfile.TemporaryDirectory(prefix="safedmd-") as folder:
+        make_keys(folder)
+        yield ["--keys", folder]
 
 
 class _Child:

@@ -62,11 +62,12 @@ class Pendulum:
 
 
 @contextlib.contextmanager
-def beside(*words: object) -> Iterator[str]:
+def beside(*words: object) -> Iterator[str | None]:
     """Runs a command, and gives the endpoint at which it looks for the rig."""
     with tempfile.TemporaryDirectory() as private:
-        endpoint = f"ipc://{private}/rig"
-        command = [sys.executable, "-m", "safedmd.cli", *map(str, words), "--connect", endpoint]
+        endpoint = None if sys.platform == "win32" else f"ipc://{private}/rig"
+        command = [sys.executable, "-m", "safedmd.cli", *map(str, words)]
+        command += ["--connect", endpoint] if endpoint else []
         with subprocess.Popen([*command, "--supervised"], stdin=subprocess.PIPE) as process:
             yield endpoint
             if process.wait():

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from safedmd.sim.watchdog import Watchdog
+
 
 class Hardware(ABC):
     """For each sample the loop calls `read`, then `apply`; at the end, whatever it is, `make_safe`."""
@@ -12,6 +14,9 @@ class Hardware(ABC):
 
     is_simulated = False
     """Simulated time stands still while this process is stalled; real time does not."""
+
+    watchdog: Watchdog
+    """The loop sets it. Whatever may block is called through it."""
 
     def __init__(self, state_names: Sequence[str] = (), state: Sequence[float] = ()) -> None:
         """`state` is the true one, where that is known. Each sample replaces the list."""

@@ -36,7 +36,7 @@ class PlantLink(Link):
         super().__init__(zmq.ROUTER, "plant", options, progress)
         check_access(self._endpoint, options)
         self._decode_command = Decoder(len(greeting.states), len(greeting.inputs)).command
-        self._controller = b""
+        self._controller = self._sample = b""
         self._refusal: str | None = None
         self.greeting = greeting
         self.foreign = 0
@@ -51,6 +51,8 @@ class PlantLink(Link):
         delay, cpu = max(self.greeting.delay, controller.delay), self.scheduling.granted["cpu"]
         self.greeting = dataclasses.replace(self.greeting, delay=delay, cpu=cpu)
         self._controller = peer
+        self._channel.welcome_back(peer)
+        self._warn_of_misfit(self.greeting, controller)
         self._send(peer, messages.encode(messages.WELCOME, **self.greeting.as_map()))
         return controller
 
@@ -59,9 +61,8 @@ class PlantLink(Link):
         self._channel.expect(deadline)
 
     def send(self, number: int, measurement: Sequence[float], applied: Sequence[float], held: int) -> None:
-        send = self._channel.send
-        send(self._controller, MORE)
-        send(self._pack((VERSION, SAMPLE, number, measurement, applied, held)))
+        self._sample = self._pack((VERSION, SAMPLE, number, measurement, applied, held))
+        self._send(self._controller, self._sample)
 
     def command(self, number: int | None, deadline: float) -> Message | None:
         """The answer to this sample, or None at the deadline. With no number, it only deals with the rest."""
@@ -105,8 +106,10 @@ class PlantLink(Link):
     def _take_other(self, message: Message | None, number: int | None) -> None:
         if (stop := messages.fields(message, messages.STOP)) is not None:
             raise Stopped(messages.fault(stop), stop.values.get("status") if stop.values.get("k") == number else None)
-        if messages.fields(message, messages.HELLO) is None:  # hellos repeat until the welcome has arrived
+        if (hello := messages.fields(message, messages.HELLO)) is None:  # hellos repeat until the welcome has arrived
             self.malformed += 1
+        elif self.greeting.lockstep and hello.values.get("resume") is True:
+            self._send(self._controller, self._sample)
 
     def _turn_away(self, peer: bytes, message: Message | None) -> None:
         if message is None or message[0] != VERSION:

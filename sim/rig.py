@@ -14,7 +14,7 @@ from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
-from safedmd.protocol.timing.interrupts import pass_on
+from safedmd.protocol.timing.interrupts import Interrupts
 from safedmd.protocol.timing.realtime import RealTime
 from safedmd.protocol.vectors import vector
 from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
@@ -28,7 +28,8 @@ class Rig:
 
     `problem` is a problem file, or a dictionary like one with `dt`, `states` and `inputs`.
     `read()` gives the measured states, and `apply(u)` takes the inputs. Each is called once a sample, so a
-    simulator can step in `apply`; at the end, whatever it is, `apply` gets the safe input.
+    simulator can step in `apply`; at the end, whatever it is, `apply` gets the safe input. If either
+    hangs, it gets that from another thread.
 
     `safe_input`, `hold` and `on_out_of_range` override the keys of those names under `[simulation]`.
     `delay=1` says that the hardware itself makes each input act one sample late.
@@ -87,9 +88,8 @@ class Rig:
         sensors = names(measured(self._problem.states))
         hardware = _Callbacks(self._read, self._apply, sensors, list(self._guard.safe_input), self._delay)
         schedule = Schedule(duration=duration, lockstep=lockstep)
-        result = serve(self._problem, hardware, self._guard, schedule, options, log=log)
-        pass_on(result.signal)
-        return result
+        with Interrupts(passes_on=True):
+            return serve(self._problem, hardware, self._guard, schedule, options, log=log)
 
 
 class _Callbacks(Hardware):
@@ -113,13 +113,13 @@ class _Callbacks(Hardware):
         measurement, acted = self._measure(), self._acting
         self._acting = self._pending
         if self._defers:
-            self._apply(np.array(self._pending, dtype=float))
+            self.watchdog.call("apply", self._apply, np.array(self._pending, dtype=float))
         return measurement, acted
 
     def apply(self, values: list[float], elapsed: float) -> None:
         self._pending = values
         if not self._defers:
-            self._apply(np.array(values, dtype=float))
+            self.watchdog.call("apply", self._apply, np.array(values, dtype=float))
             if not self.delay:
                 self._acting = values
 
@@ -127,7 +127,7 @@ class _Callbacks(Hardware):
         self._apply(np.array(values, dtype=float))
 
     def _measure(self) -> list[float]:
-        found = self._read()
+        found = self.watchdog.call("read", self._read)
         try:
             measurement: list[float] = vector(found, self._sensors, "measured states").tolist()
         except InputError as error:

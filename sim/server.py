@@ -1,5 +1,6 @@
 """The plant's loop: it owns the clock and the watchdog, for the simulator and for real rigs alike."""
 
+import contextlib
 import math
 from dataclasses import asdict, dataclass
 from time import perf_counter
@@ -15,14 +16,15 @@ from safedmd.protocol.status import Status
 from safedmd.protocol.timing.interrupts import Interrupted
 from safedmd.protocol.timing.realtime import wait_until
 from safedmd.protocol.wire.link import LinkOptions, Progress, check_seconds
-from safedmd.protocol.wire.messages import MAX_COUNT, Greeting, Message
+from safedmd.protocol.wire.messages import MAX_COUNT, Greeting, Message, extents
 from safedmd.sim.guard import Guard, GuardSettings
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.plant_link import PlantLink, Stopped
+from safedmd.sim.watchdog import Watchdog
 
 _LEAD_IN = 0.02  # seconds for the controller to take its core, between the welcome and the first sample
 _ATTENTIVE_UNTIL = 0.003  # before a sample, the loop stops listening and only waits
-_NAN = math.nan
+_NAN, _CLIPPED = math.nan, int(Event.CLIPPED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +72,8 @@ def serve(
     """Serve one controller to the end. However that comes, the plant is left on its safe input."""
     progress = progress or Progress()
     states, inputs = names(measured(problem.states)), names(problem.inputs)
-    greeting = Greeting(problem.name, states, inputs, problem.dt, hardware.delay, lockstep=schedule.lockstep)
+    stated = extents(problem.states, problem.inputs, problem.enforce_ranges)
+    greeting = Greeting(problem.name, states, inputs, problem.dt, hardware.delay, lockstep=schedule.lockstep, **stated)
     link = PlantLink(greeting, options, progress)
     with link.interrupts, logging_to(log, progress.warn) as writer:
         with link:
@@ -101,17 +104,20 @@ class _Loop:
         self.start, self.read_too_late = 0.0, False
         self.measurement: list[float] = []
         self.no_command = [_NAN] * len(guard.input)
+        self.watchdog = hardware.watchdog = Watchdog(self._make_safe, link.interrupts, link.scheduling)
+        self.grace = math.inf if self.lockstep else (guard.settings.hold + 1) * self.dt
         progress.describe = self.describe
 
     def run(self) -> PlantResult:
         fault: str | None = "the plant's own code failed"
         signal = None
         try:
-            self._begin()
-            if self.lockstep:
-                self._run_in_lockstep()
-            else:
-                self._run_on_clock()
+            with contextlib.nullcontext() if self.hardware.is_simulated else self.watchdog:
+                self._begin()
+                if self.lockstep:
+                    self._run_in_lockstep()
+                else:
+                    self._run_on_clock()
             fault = None
         except Stopped as stop:
             fault = None if stop.fault is None else f"the controller ended the loop: {stop.fault}"
@@ -119,7 +125,8 @@ class _Loop:
             fault, signal = str(error), error.number if isinstance(error, Interrupted) else None
         finally:
             try:
-                self.hardware.make_safe(list(self.guard.settings.safe_input))
+                self.link.scheduling.unpin()
+                self._make_safe()
             finally:
                 self.link.finish(fault, self.steps)
         return self._result(fault, signal)
@@ -128,6 +135,9 @@ class _Loop:
         level = f"  V = {self.level:.3g}" if math.isfinite(self.level) else ""
         return f"t = {self.number * self.dt:.2f} s{level}  missed {self.guard.missed}"
 
+    def _make_safe(self) -> None:
+        self.hardware.make_safe(list(self.guard.settings.safe_input))
+
     def _begin(self) -> None:
         controller = self.link.admit()
         if controller.delay:
@@ -135,6 +145,7 @@ class _Loop:
         if self.writer is not None:
             self.writer.begin("plant", self.link.greeting, controller, self.hardware.state_names)
         self.start = perf_counter() + _LEAD_IN * (not self.lockstep)
+        self.watchdog.deadline = self.start + self.grace
 
     def _run_in_lockstep(self) -> None:
         while self.number < self.end:
@@ -145,6 +156,7 @@ class _Loop:
         slot = 0
         while self.number < self.end:
             due = self.start + slot * self.dt
+            self.link.scheduling.pin()
             self._idle_until(due - self.spin)
             self.link.expect(self.start + (slot + 1) * self.dt)
             wait_until(due, self.spin)
@@ -168,10 +180,12 @@ class _Loop:
         self.events |= Event.OVERRUN
         if not self.hardware.is_simulated:
             self.number += skipped
+            if skipped > self.guard.settings.hold:
+                raise LoopFault(f"no usable command for {skipped} periods in a row: the plant's process was stalled")
 
     def _sample(self, now: float, wake_up: float, deadline: float) -> None:
         hardware, guard = self.hardware, self.guard
-        if self.link.interrupts.received:
+        if self.link.interrupts.noted.received:
             self.link.interrupts.check()
         measurement, applied = hardware.read()
         self.measurement, held, state = measurement, guard.held, hardware.state
@@ -187,6 +201,10 @@ class _Loop:
             self.events |= guard.take(values if elapsed < self.dt else None)
             if guard.held:
                 guard.check_watchdog(self._why_missed())
+            else:
+                self.watchdog.deadline = deadline + self.grace
+            if self.events & _CLIPPED:
+                self.progress.warn(f"at t = {self.number * self.dt:g} s, a command was clipped to its range", _CLIPPED)
             hardware.apply(guard.input, 0.0 if guard.held else elapsed)
         except Stopped as stop:
             self.status = stop.status
@@ -208,6 +226,7 @@ class _Loop:
         if transit is None:
             self.events |= Event.SAMPLE_LOST
             return None, _NAN, 0.0
+        link.scheduling.pin()
         sent = perf_counter()
         self.read_too_late = sent >= deadline
         link.send(self.number, measurement, applied, self.guard.held)

@@ -2,6 +2,7 @@
 
 Numba's own cache judges freshness by a file's time and size, fails where nothing is writable, and loads
 damaged machine code unchecked. Here an entry is one sealed file, and any trouble with it means a compilation.
+So does the loss of any of the private parts of Numba that this takes.
 """
 
 import contextlib
@@ -39,25 +40,75 @@ def compile_function(source: str, name: str, signature: str) -> Any:
     The source can use `math`, `np` and `numba`, and puts `@jit` on each function, `name` included.
     """
     source = _PREAMBLE + source
-    key = hashlib.sha256(repr((source, name, signature, _platform())).encode()).hexdigest()[:32]
-    module = sys.modules[f"_safedmd_{key}"] = ModuleType(f"_safedmd_{key}")
+    digest = hashlib.sha256(repr((source, name, signature)).encode()).hexdigest()[:32]
+    module = sys.modules[f"_safedmd_{digest}"] = ModuleType(f"_safedmd_{digest}")
     exec(compile(source, "<safedmd generated>", "exec"), vars(module))
-    function = getattr(module, name)
-    if not hasattr(function, "compile"):
-        raise InputError("NUMBA_DISABLE_JIT is set, but safedmd runs only compiled; unset it")
-    folder = cache_folder()
-    if folder is None or not _restore(function, folder / f"{key}.kernel"):
-        function.compile(signature)
-        if folder is not None:
-            _store(function, folder / f"{key}.kernel")
-    function.disable_compile()
-    return function
+    return _compile(getattr(module, name), signature, lambda: digest)
+
+
+@cache
+def compile_native(function: Callable[..., Any], signature: str) -> Any:
+    """A function of this package that is written with `protocol.native`. It runs without the interpreter's lock."""
+    import numba
+
+    def identity() -> object:
+        return function.__qualname__, signature, _sources(function.__module__, {})
+
+    return _compile(numba.njit(error_model="numpy", nogil=True)(function), signature, identity)
 
 
 def entry_point(function: Any) -> Callable[..., Any]:
     """A compiled function without Numba's dispatch: quicker to call, but it does not check the types."""
-    direct: Callable[..., Any] = function.get_overload(function.signatures[0])
+    direct: Callable[..., Any] = function
+    with contextlib.suppress(Exception):
+        direct = function.get_overload(function.signatures[0])
     return direct
+
+
+def c_address(function: Any) -> int:
+    """Where compiled code or the system can call a compiled function, as if it were C."""
+    try:
+        (compiled,) = function.overloads.values()
+        if address := compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name):
+            return int(address)
+    except Exception:
+        pass
+    return int(_as_c_function(function).address)
+
+
+@cache  # which also keeps the machine code alive
+def _as_c_function(function: Any) -> Any:
+    import numba
+
+    return numba.cfunc(function.nopython_signatures[0], error_model="numpy")(function.py_func)
+
+
+def _compile(function: Any, signature: str, identity: Callable[[], object]) -> Any:
+    if not hasattr(function, "py_func"):
+        raise InputError("NUMBA_DISABLE_JIT is set, but safedmd runs only compiled; unset it")
+    path = None
+    with contextlib.suppress(Exception):
+        key = hashlib.sha256(repr((identity(), _platform())).encode()).hexdigest()[:32]
+        path = (folder := cache_folder()) and folder / f"{key}.kernel"
+    if path is None or not _restore(function, path):
+        function.compile(signature)
+        if path is not None:
+            _store(function, path)
+    with contextlib.suppress(Exception):
+        function.disable_compile()
+    return function
+
+
+def _sources(name: str, found: dict[str, object]) -> dict[str, object]:
+    """The text and the constants of a module, and of all in this package that it takes a function or class from."""
+    values = vars(sys.modules[name])
+    constants = {key: value for key, value in values.items() if isinstance(value, int | float | bytes)}
+    found[name] = Path(values["__file__"]).read_bytes(), constants
+    for value in values.values():
+        origin = getattr(value, "__module__", None)
+        if isinstance(origin, str) and origin.startswith("safedmd.") and origin not in found:
+            _sources(origin, found)
+    return found
 
 
 def cache_folder() -> Path | None:
@@ -97,10 +148,10 @@ def _seal(path: Path, payload: bytes) -> bytes:
 
 
 def _restore(function: Any, path: Path) -> bool:
-    from numba.core.compiler import CompileResult
-    from numba.core.runtime.nrt import rtsys
-
     try:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime.nrt import rtsys
+
         with open(path, "rb") as file:
             owner, seal, payload = os.fstat(file.fileno()), file.read(32), file.read()
         if not _is_private(owner) or seal != _seal(path, payload):
@@ -115,10 +166,10 @@ def _restore(function: Any, path: Path) -> bool:
 
 
 def _store(function: Any, path: Path) -> None:
-    from numba.core.serialize import dumps
-
-    (compiled,) = function.overloads.values()
     with contextlib.suppress(Exception):
+        from numba.core.serialize import dumps
+
+        (compiled,) = function.overloads.values()
         if not compiled.library.has_dynamic_globals:  # addresses that hold in this process alone
             payload = dumps(compiled._reduce())  # type: ignore[no-untyped-call]
             write_atomically(path, _seal(path, payload) + payload)

@@ -50,13 +50,18 @@ class RealTime:
 class Scheduling:
     """Applies a request to the calling thread and to ZeroMQ's, and undoes it on exit.
 
-    `granted` says what the system agreed to.
+    `granted` says what the system agreed to. `supervisor` is a thread that must be able to run beside the loop.
+    What the calling thread starts never gets its priority, nor its one core between `unpin` and `pin`.
     """
 
     def __init__(self, request: RealTime, warn: Callable[[str], None]) -> None:
         self._request, self._warn = request, warn
         self._undo = contextlib.ExitStack()
         self.granted: dict[str, Any] = {"cpu": None, "priority": 0, "locked_memory": False}
+        self.supervisor: int | None = None
+        self._core: set[int] = set()
+        self._all_cores: set[int] = set()
+        self._is_pinned = False
 
     def __enter__(self) -> Self:
         """The slow part, which must be over before a peer counts on this process."""
@@ -90,6 +95,23 @@ class Scheduling:
             levels = dict.fromkeys(threads, DEFAULT_PRIORITY) | {0: DEFAULT_PRIORITY - is_controller}
         if levels[0] and self._ask("real-time priority", priority != "auto", lambda: self._raise(levels)):
             self.granted["priority"] = levels[0]
+            if self.supervisor is not None:
+                _if_possible(self._raise, {self.supervisor: min(levels[0] + 1, 99)})
+
+    def demote(self, thread: int) -> None:
+        """Take the priority from a loop that is stuck, and may be spinning."""
+        if self.granted["priority"]:
+            _if_possible(os.sched_setscheduler, thread, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
+
+    def unpin(self) -> None:
+        if self._is_pinned:
+            self._is_pinned = False
+            _if_possible(os.sched_setaffinity, 0, self._all_cores)
+
+    def pin(self) -> None:
+        if self._core and not self._is_pinned:
+            self._is_pinned = True
+            _if_possible(os.sched_setaffinity, 0, self._core)
 
     def _ask(self, what: str, explicit: bool, request: Callable[[], None]) -> bool:
         try:
@@ -102,15 +124,18 @@ class Scheduling:
         return True
 
     def _pin(self, threads: list[int], core: int) -> None:
+        self._all_cores = self._all_cores or os.sched_getaffinity(0) | {core}
         for thread in threads:
             self._undo.callback(_if_possible, os.sched_setaffinity, thread, os.sched_getaffinity(thread))
             os.sched_setaffinity(thread, {core})
+        self._core, self._is_pinned = {core}, True
 
     def _raise(self, levels: dict[int, int]) -> None:
         for thread, level in levels.items():
-            before = os.sched_getscheduler(thread), os.sched_getparam(thread)
-            self._undo.callback(_if_possible, os.sched_setscheduler, thread, *before)
-            os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(level))
+            policy, before = os.sched_getscheduler(thread), os.sched_getparam(thread)
+            for old in (policy, policy | os.SCHED_RESET_ON_FORK):  # taking that flag back needs a privilege
+                self._undo.callback(_if_possible, os.sched_setscheduler, thread, old, before)
+            os.sched_setscheduler(thread, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(level))
 
     def _lock_memory(self) -> None:
         if libc().mlockall(_LOCK_ALL):
@@ -143,5 +168,7 @@ def libc() -> ctypes.CDLL:
 
 
 def _if_possible(call: Callable[..., None], *arguments: object) -> None:
-    with contextlib.suppress(OSError):  # the thread may have ended
+    try:  # noqa: SIM105 - suppress() costs a microsecond
         call(*arguments)
+    except OSError:  # the thread may have ended
+        pass

@@ -6,6 +6,7 @@ import math
 import os
 import secrets
 import select
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -18,7 +19,7 @@ import zmq.backend
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.timing.alarm import Alarm
 from safedmd.protocol.wire.endpoints import Endpoint, listening
-from safedmd.protocol.wire.keys import Keys
+from safedmd.protocol.wire.keys import Keys, admitting_only
 
 # Plain integers, since pyzmq's enums cost a microsecond to combine.
 NOW, MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
@@ -29,7 +30,7 @@ _LONGEST_MS = int(1000 * LONGEST_WAIT)
 _MAX_FRAME_BYTES = 2 << 20  # a larger frame costs its sender the connection
 _MAX_QUEUED = 128
 _LINGER_MS = 500
-_DOMAIN = "safedmd"
+_RANDOM_ID_BYTES = 16
 
 
 class Channel:
@@ -64,9 +65,9 @@ class Channel:
 
     def bind(self, keys: Keys | None) -> None:
         if keys:
-            self._admit_only(keys)
+            self._cleanup.enter_context(admitting_only(keys, self.socket))
         try:
-            if self._endpoint.path:
+            if self._endpoint.path is not None:
                 self.socket.use_fd = self._cleanup.enter_context(listening(self._endpoint.path))
             self.socket.bind(self._endpoint.address)
         except (OSError, zmq.ZMQError) as error:
@@ -76,7 +77,9 @@ class Channel:
             raise InputError(f"{self._endpoint}: cannot bind this endpoint ({reason}); {mend}") from None
 
     def connect(self, keys: Keys | None) -> None:
-        self.socket.routing_id = b"c" + secrets.token_bytes(15)  # known again after a broken connection
+        self.socket.routing_id = b"\xff" + secrets.token_bytes(
+            _RANDOM_ID_BYTES - 1
+        )  # known again after a broken connection
         # Not IMMEDIATE: it discards what is still unread when the plant hangs up, its last word included.
         self.socket.sndhwm = _MAX_QUEUED
         self.socket.reconnect_ivl = 20
@@ -89,6 +92,24 @@ class Channel:
         except zmq.ZMQError as error:
             reason = os.strerror(error.errno or errno.EINVAL)
             raise InputError(f"{self._endpoint}: cannot connect ({reason}); name the plant's address") from None
+
+    def welcome_back(self, peer: bytes) -> None:
+        """Let this peer connect again while its old connection still seems alive, if nobody can guess its name."""
+        is_text = peer.isascii() and peer.decode().isprintable()
+        self.socket.router_handover = len(peer) >= _RANDOM_ID_BYTES and not is_text
+
+    def watch(self, events: int) -> None:
+        self.socket.monitor("inproc://monitor", events)
+        self._monitor = self._context.socket(zmq.PAIR)
+        self._monitor.linger = self._monitor.rcvhwm = 0  # a full queue would block ZeroMQ's thread
+        self._monitor.connect("inproc://monitor")
+
+    def events(self) -> list[int]:
+        """Those that `watch` asked for, since the last call."""
+        found = []
+        while self._monitor.poll(0):
+            found.append(int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder))
+        return found
 
     def receive(self, deadline: float) -> bytes | None:
         """The next frame, or None at the deadline. It may give up sooner, and does after `LONGEST_WAIT`."""
@@ -130,6 +151,7 @@ class Channel:
             self.socket.send_multipart(frames)
 
     def close(self) -> None:
+        self.socket.disable_monitor()
         self.socket.close()
         self._cleanup.close()
         self._context.destroy()
@@ -145,18 +167,6 @@ class Channel:
             except ValueError:  # a descriptor too high for select
                 time.sleep(min(seconds, 2e-5))
         return self.read()
-
-    def _admit_only(self, keys: Keys) -> None:
-        """CURVE alone would let in any client that knows the plant's public key."""
-        from zmq.auth.thread import ThreadAuthenticator
-
-        authenticator = ThreadAuthenticator(self._context)
-        authenticator.configure_curve_callback(_DOMAIN, keys)
-        authenticator.start()
-        self._cleanup.callback(authenticator.stop)
-        self.socket.curve_secretkey = keys.secret
-        self.socket.curve_server = True
-        self.socket.zap_domain = _DOMAIN.encode()
 
 
 def _thread_ids() -> set[int]:

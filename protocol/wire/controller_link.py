@@ -1,11 +1,9 @@
 """The controller's end of a loop: joining a plant, taking its newest sample, and answering it."""
 
-import uuid
 from collections.abc import Sequence
 from time import perf_counter
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from safedmd.protocol.errors import InputError, LoopFault
 from safedmd.protocol.wire import messages
@@ -55,17 +53,15 @@ class ControllerLink(Link):
     def join(self) -> Greeting:
         """Wait for a plant and shake hands. Its clock starts now, so be ready."""
         self._progress.waiting_for = f"a plant at {self._endpoint}"
-        monitor = self._watch_handshakes()
         try:
-            plant = self._await_welcome(monitor)
+            plant = self._await_welcome()
         finally:
-            self._channel.socket.disable_monitor()
-            monitor.close(0)
             self._progress.waiting_for = None
         self._joined, self._newest, self._done = True, -1, None
-        self._lockstep = plant.lockstep
+        self._lockstep, self._command = plant.lockstep, b""
         if reason := messages.disagreement(plant, self._greeting):
             raise self._mismatch(reason)
+        self._warn_of_misfit(plant, self._greeting)
         shared_cpu = plant.cpu if self._endpoint.local else None
         self.scheduling.take_core(
             self._channel.threads, lockstep=plant.lockstep, shared_cpu=shared_cpu, is_controller=True
@@ -80,13 +76,15 @@ class ControllerLink(Link):
             self.overtaken.clear()
         silence = 0.0
         while self._done is None:
-            if self.interrupts.received:
+            if self.interrupts.noted.received:
                 self.interrupts.check()
             since = perf_counter()
             try:
                 frame = self._channel.read()
             except zmq.Again:
                 sample = None
+                if self._lockstep and zmq.EVENT_DISCONNECTED in self._channel.events():
+                    self._resume()
             else:
                 self.arrival = perf_counter()
                 sample = self._decode_sample(frame)
@@ -111,16 +109,19 @@ class ControllerLink(Link):
     def send(self, number: int, values: Sequence[float] | None, status: int = 0, level: float | None = None) -> float:
         """Answer with a list of inputs, or with None to have the last held. Gives the compute time."""
         compute = perf_counter() - self.arrival
-        self._send(self._pack((VERSION, COMMAND, number, values, status, level, compute)))
+        self._command = self._pack((VERSION, COMMAND, number, values, status, level, compute))
+        self._send(self._command)
         return compute
 
     def _attach(self) -> None:
-        self._watch_handshakes()  # first, or a quick refusal would go unseen
+        self._channel.watch(_FAILED_HANDSHAKE | zmq.EVENT_DISCONNECTED)  # first, or a quick refusal would go unseen
         self._channel.connect(self._keys)
 
-    def _watch_handshakes(self) -> zmq.Socket[bytes]:
-        """The socket that hears of failed ones. A closed one's address stays taken for a moment."""
-        return self._channel.socket.get_monitor_socket(_FAILED_HANDSHAKE, f"inproc://{uuid.uuid4()}")
+    def _resume(self) -> None:
+        """A broken connection may have swallowed a message, and in lockstep no further sample would follow."""
+        if self._command:
+            self._send(self._command)
+        self._send(messages.encode(messages.HELLO, **self._greeting.as_map(), resume=True))
 
     def _send(self, frame: bytes) -> None:
         try:  # noqa: SIM105 - suppress() costs a microsecond
@@ -162,7 +163,7 @@ class ControllerLink(Link):
         if table is not None and (reason := messages.fault(table)) is not None:
             raise PlantLost(f"the plant ended the loop: {reason}")
 
-    def _await_welcome(self, monitor: zmq.Socket[bytes]) -> Greeting:
+    def _await_welcome(self) -> Greeting:
         next_hello, deadline, failures = 0.0, perf_counter() + self._options.wait, 0
         while (now := perf_counter()) < deadline:
             self.interrupts.check()
@@ -172,9 +173,9 @@ class ControllerLink(Link):
             frame = self._channel.receive(deadline)
             if frame is not None and (plant := self._read_answer(frame)):
                 return plant
-            while monitor.poll(0):
-                event = parse_monitor_message(monitor.recv_multipart())["event"]
-                failures += 1 if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL else _MAX_FAILED_HANDSHAKES
+            for event in self._channel.events():
+                if event & _FAILED_HANDSHAKE:
+                    failures += 1 if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL else _MAX_FAILED_HANDSHAKES
             if failures >= _MAX_FAILED_HANDSHAKES:
                 raise InputError(
                     f"{self._endpoint}: the plant refused the connection; give both ends keys from the same "

@@ -4,11 +4,14 @@ import contextlib
 import ipaddress
 import os
 import re
+import secrets
+import shutil
 import socket
 import stat
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,21 +19,26 @@ from pathlib import Path
 import zmq
 
 from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.wire.keys import Keys, make_keys
 
+_PORTS = range(20_000, 32_000)  # below those that systems hand out by themselves
 _TCP = re.compile(r"tcp://(\[[0-9A-Fa-f:.]+\]|[\w.*-]+):([0-9]{1,5})", re.ASCII)
 
 
 @dataclass(frozen=True)
 class Endpoint:
-    """`path` is the socket file of an ipc endpoint."""
+    """`path` is the socket's name, for an ipc endpoint. `keys` is the folder of those that come with it."""
 
     address: str
     local: bool
     path: str | None = None
+    keys: Path | None = None
 
     @classmethod
     def parse(cls, text: str | None) -> "Endpoint":
         """`None` is the default endpoint, which only this user can reach."""
+        if text is None and not _has_ipc():
+            return _keyed_endpoint()
         if text is None or (isinstance(text, str) and text.startswith("ipc://")):
             return _ipc_endpoint(text)
         match = _TCP.fullmatch(str(text))
@@ -38,6 +46,10 @@ class Endpoint:
             raise InputError(f"{excerpt(text)} is no endpoint; write ipc://PATH or tcp://127.0.0.1:PORT")
         host = "127.0.0.1" if match[1].lower() == "localhost" else match[1]
         return cls(f"tcp://{host}:{int(match[2])}", _is_loopback(host))
+
+    @property
+    def is_abstract(self) -> bool:
+        return self.address.startswith("ipc://@")
 
     def __str__(self) -> str:
         return self.address
@@ -69,13 +81,27 @@ def _is_loopback(host: str) -> bool:
 
 def _ipc_endpoint(text: str | None) -> Endpoint:
     if not _has_ipc():
-        raise InputError("this system has no ipc endpoints; give one such as tcp://127.0.0.1:5599")
+        raise InputError("this system has no ipc endpoints; leave it out, or give one such as tcp://127.0.0.1:5599")
     path = str(_private_folder() / "plant") if text is None else text.removeprefix("ipc://")
-    if not path or path[0] == "*" or not path.isprintable():
+    if path in ("", "@") or path[0] == "*" or not path.isprintable():
         raise InputError(f"{excerpt(text)} is no endpoint; write ipc://PATH, such as ipc://plant.sock")
     if len(os.fsencode(path)) > zmq.IPC_PATH_MAX_LEN:
         raise InputError(f"ipc://{path}: longer than {zmq.IPC_PATH_MAX_LEN} bytes; choose a shorter path")
-    return Endpoint(f"ipc://{path}", True, None if path[0] == "@" else path)
+    return Endpoint(f"ipc://{path}", True, path)
+
+
+def _keyed_endpoint() -> Endpoint:
+    """Every user can reach a loopback port, so it takes keys, which are made once in this user's profile."""
+    folder = Path(os.environ.get("LOCALAPPDATA") or os.path.expanduser("~"), "safedmd-keys")
+    if not folder.exists():
+        draft = folder.with_name(f"{folder.name}-{secrets.token_hex(6)}")
+        make_keys(draft)
+        try:
+            draft.rename(folder)
+        except OSError:  # the other end was quicker
+            shutil.rmtree(draft, ignore_errors=True)
+    port = _PORTS[zlib.crc32(Keys.load(folder, "controller").peer) % len(_PORTS)]
+    return Endpoint(f"tcp://127.0.0.1:{port}", True, keys=folder)
 
 
 def _private_folder() -> Path:
@@ -100,24 +126,34 @@ def _temporary_folder() -> str:
 
 @contextlib.contextmanager
 def listening(path: str) -> Iterator[int]:
-    """A socket listening at `path` that only this user can reach, as a descriptor for ZeroMQ to own.
+    """A socket listening at `path`, as a descriptor for ZeroMQ to own. Only this user can reach one that is a file.
 
     ZeroMQ's own bind would delete whatever is at the path: a running plant's socket, or a user's file.
     """
+    if path.startswith("@"):
+        with socket.socket(socket.AF_UNIX) as listener:
+            listener.bind(f"\0{path[1:]}")
+            descriptor = _listen(listener)
+        yield descriptor
+        return
     absolute = os.path.abspath(path)
     with _folder_locked(os.path.dirname(absolute)), socket.socket(socket.AF_UNIX) as listener:
         _remove_if_stale(path)
         listener.bind(path)
         os.chmod(path, 0o600)
-        listener.listen()
-        listener.setblocking(False)
-        ours, descriptor = os.stat(path), listener.detach()
+        ours, descriptor = os.stat(path), _listen(listener)
     try:
         yield descriptor
     finally:
         with contextlib.suppress(OSError):
             if os.path.samestat(ours, os.stat(absolute)):
                 os.unlink(absolute)
+
+
+def _listen(listener: socket.socket) -> int:
+    listener.listen()
+    listener.setblocking(False)
+    return listener.detach()
 
 
 def _remove_if_stale(path: str) -> None:

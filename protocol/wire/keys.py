@@ -1,7 +1,10 @@
 """CURVE keys: each end's file holds its own secret key and the other end's public key."""
 
+import contextlib
 import json
 import os
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +18,7 @@ from safedmd.protocol.files.tables import Table
 FORMAT = "safedmd-keys"
 VERSION = 1
 ROLES = ("plant", "controller")
+_ZAP_POLL_MS = 100
 
 
 @dataclass(frozen=True)
@@ -45,9 +49,33 @@ class Keys:
             raise unusable
         return cls(content["secret"].encode(), content["peer"].encode())
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Whether a client may connect. pyzmq's authenticator calls this."""
-        return key == self.peer
+
+@contextlib.contextmanager
+def admitting_only(keys: Keys, server: zmq.Socket[bytes]) -> Iterator[None]:
+    """CURVE alone would let in any client that knows the plant's public key, so a thread answers ZAP (RFC 27).
+
+    pyzmq's own authenticator runs on asyncio, which on Windows needs tornado.
+    """
+    requests, ending = server.context.socket(zmq.REP), threading.Event()
+    requests.linger = 0
+    requests.bind("inproc://zeromq.zap.01")
+
+    def answer() -> None:
+        with requests:
+            while not ending.is_set():
+                if requests.poll(_ZAP_POLL_MS):
+                    version, request, _, _, _, *credentials = requests.recv_multipart()
+                    known = credentials == [b"CURVE", z85.decode(keys.peer)]
+                    requests.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
+
+    server.curve_secretkey, server.curve_server, server.zap_domain = keys.secret, True, b"safedmd"
+    thread = threading.Thread(target=answer, name="safedmd keys", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ending.set()
+        thread.join()
 
 
 def make_keys(folder: PathLike) -> dict[str, Path]:

@@ -16,6 +16,7 @@ from safedmd.protocol.timing.realtime import RealTime, Scheduling
 from safedmd.protocol.wire.channel import Channel
 from safedmd.protocol.wire.endpoints import Endpoint
 from safedmd.protocol.wire.keys import Keys
+from safedmd.protocol.wire.messages import Greeting, misgivings
 
 DEFAULT_WAIT = 30.0
 DEFAULT_TIMEOUT = 3.0
@@ -69,7 +70,13 @@ class Link(ABC):
     def __init__(self, kind: int, role: str, options: LinkOptions, progress: Progress) -> None:
         self._kind, self._options, self._progress = kind, options, progress
         self._endpoint = Endpoint.parse(options.endpoint)
-        self._keys = None if options.keys is None else Keys.load(options.keys, role)
+        keys = self._endpoint.keys if options.keys is None else options.keys
+        self._keys = None if keys is None else Keys.load(keys, role)
+        if self._endpoint.is_abstract and keys is None:
+            progress.warn(
+                f"{self._endpoint} is an abstract socket, which is not private: every user of this machine can "
+                "reach it; give a path, or keys"
+            )
         self._pack = msgpack.Packer().pack
         self.interrupts = Interrupts()
         self.scheduling = Scheduling(options.realtime, progress.warn)
@@ -86,6 +93,10 @@ class Link(ABC):
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._cleanup.close()
+
+    def _warn_of_misfit(self, plant: Greeting, controller: Greeting) -> None:
+        for text in misgivings(plant, controller):
+            self._progress.warn(text)
 
     @abstractmethod
     def _attach(self) -> None:

@@ -1,6 +1,7 @@
 """The messages between a plant and its controller, as docs/protocol.md specifies them."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import msgpack
 
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.tables import Table
-from safedmd.protocol.signals import MAX_INPUTS, MAX_STATES, check_name
+from safedmd.protocol.signals import MAX_INPUTS, MAX_STATES, Signal, check_name, measured, setpoints
 
 VERSION = 1
 MAX_BYTES = 32 << 10
@@ -29,6 +30,7 @@ class Greeting:
 
     From a controller, `delay` is what it was designed for; from a plant, what the loop will have.
     `checksum`, `decay` and `noise` describe a controller, and `lockstep` and `cpu` a plant.
+    `setpoint` and the enforced `ranges` have an entry for each of `states`, then for each of `inputs`.
     """
 
     name: str
@@ -41,6 +43,8 @@ class Greeting:
     noise: float | None = None
     lockstep: bool = False
     cpu: int | None = None
+    setpoint: tuple[float, ...] | None = None
+    ranges: tuple[tuple[float, float], ...] | None = None
 
     @classmethod
     def read(cls, table: Table) -> "Greeting":
@@ -48,6 +52,13 @@ class Greeting:
             if not 1 <= len(table.texts(key)) <= limit:
                 raise table.error(key, f"expected 1 to {limit} names")
             return tuple(check_name(name, table.where(key)) for name in table.texts(key))
+
+        def numbers(key: str, *shape: int) -> Any:
+            try:
+                rows = table.array(key, (len(table.texts("states") + table.texts("inputs")), *shape)).tolist()
+            except InputError:  # a peer was free to use these keys for something else
+                return None
+            return tuple(map(tuple, rows)) if shape else tuple(rows)
 
         return cls(
             name=check_name(table.text("name", "unnamed"), table.where("name")),
@@ -60,10 +71,34 @@ class Greeting:
             noise=table.number("noise", at_least=0) if "noise" in table else None,
             lockstep=table.flag("lockstep", False),
             cpu=table.integer("cpu") if "cpu" in table else None,
+            setpoint=numbers("setpoint"),
+            ranges=numbers("ranges", 2),
         )
 
     def as_map(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if value is not None}
+
+
+def extents(states: Sequence[Signal], inputs: Sequence[Signal], enforced: bool) -> dict[str, Any]:
+    """A greeting's `setpoint` and `ranges`."""
+    signals = (*measured(states), *inputs)
+    ranges = tuple((float(signal.low), float(signal.high)) for signal in signals)
+    return {"setpoint": tuple(setpoints(signals).tolist()), "ranges": ranges if enforced else None}
+
+
+def misgivings(plant: Greeting, controller: Greeting) -> Iterator[str]:
+    """Why two that may be joined are unlikely to be meant for each other."""
+    for index, (low, high) in enumerate(plant.ranges or ()):
+        name, span = (plant.states + plant.inputs)[index], f"[{low:g}, {high:g}]"
+        if controller.setpoint and not low <= (value := controller.setpoint[index]) <= high:
+            yield f"the controller's setpoint {name} = {value:g} is outside the plant's range {span}; check both files"
+        if controller.ranges and index >= len(plant.states):
+            lowest, highest = controller.ranges[index]
+            if max(low - lowest, highest - high) > 1e-6 * (high - low):
+                yield (
+                    f"the controller counts on {name} in [{lowest:g}, {highest:g}], but the plant clips it to {span}, "
+                    "so its certificate may not hold; design it for the plant's range"
+                )
 
 
 def disagreement(plant: Greeting, controller: Greeting) -> str | None:

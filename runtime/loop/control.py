@@ -12,11 +12,11 @@ from safedmd.protocol.run_log.records import Event
 from safedmd.protocol.run_log.writer import LogWriter, logging_to
 from safedmd.protocol.signals import measured, names
 from safedmd.protocol.status import Status
-from safedmd.protocol.timing.interrupts import Interrupted, pass_on
+from safedmd.protocol.timing.interrupts import Interrupted, Interrupts
 from safedmd.protocol.timing.realtime import RealTime
 from safedmd.protocol.wire.controller_link import ControllerLink, PlantLost
 from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
-from safedmd.protocol.wire.messages import Greeting, Message
+from safedmd.protocol.wire.messages import Greeting, Message, extents
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.loop.feed import Feed
 from safedmd.runtime.loop.monitor import DecayMonitor, settling_samples
@@ -66,9 +66,8 @@ def run(
     if not isinstance(controller, Controller):
         raise InputError(f"expected a Controller, found {excerpt(controller)}; use Controller.load(path)")
     options = LinkOptions(endpoint=endpoint, keys=keys, wait=wait, timeout=timeout, realtime=realtime or RealTime())
-    result = control(controller, options, responses or Responses(), Progress(), rejoin=rejoin, log=log)
-    pass_on(result.signal)
-    return result
+    with Interrupts(passes_on=True):
+        return control(controller, options, responses or Responses(), Progress(), rejoin=rejoin, log=log)
 
 
 def control(
@@ -107,6 +106,7 @@ def greeting(file: ControllerFile) -> Greeting:
         checksum=file.checksum,
         decay=None if lyapunov is None else float(lyapunov.decay),
         noise=None if lyapunov is None else float(lyapunov.noise),
+        **extents(file.states, file.inputs, file.enforce_ranges),
     )
 
 

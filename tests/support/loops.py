@@ -70,11 +70,13 @@ def close_loop(folder, problem, file=None, *, duration=3.0, lockstep=True, **opt
 class Peer:
     """A bare controller, or with `plant` a bare plant, that says what a test tells it to."""
 
-    def __init__(self, endpoint, *, plant=False):
+    def __init__(self, endpoint, *, plant=False, name=None):
         self.context = zmq.Context()
         self.socket = self.context.socket(zmq.ROUTER if plant else zmq.DEALER)
         self.socket.rcvtimeo = self.socket.sndtimeo = 1000 * PATIENCE
         self.socket.reconnect_ivl, self.socket.sndhwm, self.envelope = 10, 0, []
+        if name:
+            self.socket.routing_id = name
         (self.socket.bind if plant else self.socket.connect)(endpoint)
 
     def __enter__(self):

@@ -12,6 +12,7 @@ import tomllib
 def run_page(page, folder, programs):
     """Returns how many blocks ran. `programs` is the folder with `python` and `safedmd`."""
     environment = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}", "MPLBACKEND": "agg"}
+    environment["XDG_RUNTIME_DIR"] = str(folder)  # a default endpoint of its own
     script, count = [], 0
     for language, code in re.findall(
         r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL

@@ -1,3 +1,4 @@
+import ctypes
 import os
 import subprocess
 import sys
@@ -112,3 +113,27 @@ def test_another_controller_at_the_same_path_is_the_one_that_runs(tmp_path):
         os.utime(path, (0, 0))
         controller = Controller.load(path)
         assert controller([0.4, 0.1]) == pytest.approx(file.law(controller.state), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "lost",
+    [
+        ["compiler.CompileResult._rebuild", "compiler.CompileResult._reduce"],
+        ["codegen.CPUCodegen.magic_tuple", "dispatcher._DispatcherBase.disable_compile"],
+    ],
+)
+def test_without_numbas_private_parts_it_compiles(cache, lost, monkeypatch):
+    add(6)
+    for name in lost:
+        monkeypatch.delattr(f"numba.core.{name}")
+    assert [add(number)(1.0) for number in (6, 7)] == [7.0, 8.0]
+    assert len(list(cache.iterdir())) == 1
+
+
+def test_a_function_is_called_directly_and_as_c_with_or_without_them():
+    function = add(8)
+    bare = type("Bare", (), {"py_func": staticmethod(function.py_func)})()
+    bare.nopython_signatures = function.nopython_signatures
+    for each in (function, bare):
+        assert ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(jit.c_address(each))(1.0) == 9.0
+    assert jit.entry_point(bare) is bare

@@ -11,7 +11,8 @@ from safedmd.cli.main import main
 from safedmd.cli.pair import run_pair
 from safedmd.protocol import LoopFault
 from safedmd.protocol.signals import Signal
-from safedmd.runtime import Event, RealTime, floor
+from safedmd.runtime import Event, RealTime
+from safedmd.runtime.bench import floor
 from safedmd.runtime.bench.capacity import highest_rate
 from safedmd.runtime.bench.timed_loop import _read_timing, time_loop
 from safedmd.runtime.bench.timing import Timing, histogram, percentiles
