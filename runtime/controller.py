@@ -1,5 +1,6 @@
 """A controller file made ready to run."""
 
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +15,7 @@ from safedmd.protocol.signals import PreviousInput, measured, names, setpoints
 from safedmd.protocol.status import Status
 from safedmd.protocol.vectors import by_label, numbers, vector
 from safedmd.runtime.law.kernel import Kernel
-from safedmd.runtime.law.layout import LEVEL, SKIPPED
+from safedmd.runtime.law.layout import LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
 
 _NO_RESULT = int(Status.SINGULAR)
 
@@ -32,6 +33,8 @@ class Controller:
         self._file, self._measured = file, names(measured(file.states))
         self._kernel = Kernel(file)
         self._state, self._input = self._kernel.arrays["x"], self._kernel.arrays["u"]
+        self._reference = self._kernel.arrays.get("reference", np.zeros(0))
+        self._reference_fault = 0
         self._memory: Any = self._kernel.arrays["memory"].data  # far quicker than numpy after a wake-up
         if type(self).step is Controller.step:  # the method's Python frame takes longer than the law
             self.step = self._kernel.step  # type: ignore[method-assign]
@@ -59,6 +62,17 @@ class Controller:
         return self._input
 
     @property
+    def reference(self) -> Array:
+        """What each tracked signal is to follow. It starts at the setpoint, and may change at any sample."""
+        return self._reference
+
+    @reference.setter
+    def reference(self, values: ArrayLike) -> None:
+        if not self._file.tracked:
+            raise InputError(f"{self._file.name} follows no reference; design it with track = [...] under [design]")
+        self._reference[:] = vector(values, names(self._file.tracked), "references")
+
+    @property
     def level(self) -> float:
         """V at the last step; NaN if the controller is uncertified or the state gave no V."""
         return float(self._memory[LEVEL])
@@ -77,6 +91,10 @@ class Controller:
                 "check the state, or use step(), which gives a status and the steady input",
                 {"status": status},
             )
+        if self._file.governor is not None and self._memory[REFERENCE_FAULT] != self._reference_fault:
+            self._reference_fault = int(self._memory[REFERENCE_FAULT])
+            if self._reference_fault:
+                warnings.warn(reference_warning(self._file, self._reference), RuntimeWarning, stacklevel=2)
         return self._input.copy()
 
     def lyapunov(self, x: ArrayLike) -> float:
@@ -84,17 +102,22 @@ class Controller:
 
         Given only the measured states, it takes the others from the controller's memory.
         """
-        states, labelled = names(self._file.states), by_label(x)
-        given = numbers(x).size if labelled is None else len(labelled.keys() & states) or len(labelled)
-        if given != len(self._measured) or given == len(states):
-            whole = vector(x, states, "states")
-        else:
-            whole = self._whole_state(vector(x, self._measured, "measured states"))
-        level = float(self._file.level(whole))
-        return level if np.isfinite(level) and np.isfinite(whole).all() else np.inf
+        file, arrays = self._file, self._kernel.arrays
+        w = file.first(self._whole_state(x, arrays))
+        if file.recursion is not None and self._memory[RUNNING]:
+            w[file.dictionary.size :] = arrays["carried"]
+        level = float(file.level_at(w))
+        return level if np.isfinite(level) and np.isfinite(w[: len(file.states)]).all() else np.inf
+
+    def covers(self, x: ArrayLike) -> bool:
+        """Whether the grade speaks for a run that starts at `x`, after a reset."""
+        file = self._file
+        whole = self._whole_state(x, {"last_input": setpoints(file.inputs)})
+        return file.lyapunov is not None and bool(file.level(whole) <= 1)
 
     def reset(self) -> None:
-        """Forget all samples, as before a new run."""
+        """Forget all samples and references, as before a new run."""
+        self._reference_fault = 0
         self._kernel.reset()
 
     def skip(self, samples: int = 1) -> None:
@@ -104,7 +127,7 @@ class Controller:
         self._memory[SKIPPED] += int(samples)
 
     def sent(self, u: ArrayLike) -> None:
-        """Say that `u` went to the plant in place of `input`. A design for a delay counts on knowing it."""
+        """Say that `u` went to the plant in place of `input`. A law with memory counts on knowing it."""
         values = vector(u, names(self._file.inputs), "inputs")
         if not np.isfinite(values).all():
             raise InputError(f"expected finite inputs, found {values.tolist()}")
@@ -123,11 +146,28 @@ class Controller:
         for name, values in arrays.items():
             self._kernel.arrays[name][:] = values
 
-    def _whole_state(self, sensors: Array) -> Array:
-        file, arrays = self._file, self._kernel.arrays
+    def _whole_state(self, x: ArrayLike, arrays: dict[str, Array]) -> Array:
+        """`x` itself, or if it has only the measured states, with the others from these arrays of a kernel."""
+        file = self._file
+        states, labelled = names(file.states), by_label(x)
+        given = numbers(x).size if labelled is None else len(labelled.keys() & states) or len(labelled)
+        if given != len(self._measured) or given == len(states):
+            return vector(x, states, "states")
         whole = arrays.get("last_state", setpoints(file.states)).copy()
-        whole[[state.source is None for state in file.states]] = sensors
+        whole[[state.source is None for state in file.states]] = vector(x, self._measured, "measured states")
         for index, state in enumerate(file.states):
             if isinstance(state.source, PreviousInput):
                 whole[index] = arrays["last_input"][names(file.inputs).index(state.source.of)]
         return whole
+
+
+def reference_warning(file: ControllerFile, references: ArrayLike) -> str:
+    """What the law does about those of these references that it does not take as they are."""
+    faults = []
+    for signal, value in zip(file.tracked, np.asarray(references).tolist(), strict=True):
+        if np.isnan(value):
+            faults.append(f"the reference of {signal.name} is NaN, and is ignored: the last good one holds")
+        elif not signal.low <= value <= signal.high:
+            span = f"[{signal.low:.6g}, {signal.high:.6g}]"
+            faults.append(f"the reference of {signal.name}, {value:g}, is limited to its certified range {span}")
+    return "; ".join(faults)

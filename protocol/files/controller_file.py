@@ -13,11 +13,21 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike, read_text, write_atomically
+from safedmd.protocol.files.recursion import Governor, Recursion
 from safedmd.protocol.files.tables import Table
-from safedmd.protocol.signals import Derivative, PreviousInput, Signal, check_name, check_signals, setpoints
+from safedmd.protocol.signals import (
+    Derivative,
+    PreviousInput,
+    Signal,
+    check_name,
+    check_signals,
+    highs,
+    lows,
+    setpoints,
+)
 
 FORMAT = "safedmd-controller"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 32 << 20
 METHODS = ("state", "lifted", "lqr")
 GRADES = ("validated", "assumed", "uncertified")
@@ -25,9 +35,10 @@ GRADES = ("validated", "assumed", "uncertified")
 
 @dataclass(frozen=True, eq=False)
 class Lyapunov:
-    """V = ξᵀ P⁻¹ ξ, where ξ is the first `len(P_inverse)` entries of z. The certified region is V ≤ 1.
+    """V = ξᵀ P⁻¹ ξ, where ξ is the first `len(P_inverse)` entries of z, or a recursion's `deviation`.
 
-    Inside it, √V⁺ ≤ decay·√V + noise, where `noise` is the allowance for the noise seen in the data.
+    The certified region is V ≤ 1. Inside it,
+    √V⁺ ≤ decay·√V + noise, where `noise` is the allowance for the noise seen in the data.
     """
 
     P_inverse: Array
@@ -40,7 +51,8 @@ class ControllerFile:
     """u = u* + (I − K_w (I ⊗ z))⁻¹ K z with z = Φ̂(x); K is m × N and K_w is m × mN.
 
     With `enforce_ranges` off, the ranges only say where the data came from, and nothing is clipped to them.
-    An uncertified controller has no `lyapunov`. The last three fields are the designer's, and are plain JSON.
+    An uncertified controller has no `lyapunov`. `certificate`, `evidence` and `provenance` are the designer's, and
+    are plain JSON. With `saturates`, the certificate is about the clipped law.
     """
 
     name: str
@@ -56,6 +68,9 @@ class ControllerFile:
     certificate: Mapping[str, Any] = field(default_factory=dict)
     evidence: Mapping[str, Any] = field(default_factory=dict)
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    saturates: bool = False
+    recursion: Recursion | None = None
+    governor: Governor | None = None
 
     @property
     def states(self) -> tuple[Signal, ...]:
@@ -66,24 +81,45 @@ class ControllerFile:
         """The samples between a measurement and its command taking effect that the design counts on."""
         return int(any(isinstance(state.source, PreviousInput) for state in self.states))
 
-    def law(self, states: Array) -> Array:
-        """μ for whole states of shape (..., n), in numpy and unclipped. NaN marks a singular solve."""
+    @property
+    def tracked(self) -> tuple[Signal, ...]:
+        """The signals that follow a reference, each with its reference range."""
+        return self.governor.signals if self.governor else ()
+
+    def first(self, states: Array) -> Array:
+        """w, which is z and then any memory and references, at a first sample of whole states of shape (..., n)."""
         z = self.dictionary.lift(states)
-        m = len(self.inputs)
-        deviation = z @ self.K.T
-        if self.K_w.any():
-            with np.errstate(all="ignore"):
+        if self.recursion is None:
+            return z
+        with np.errstate(all="ignore"):
+            v = self.governor.first(z) if self.governor else z[..., :0]
+            return np.concatenate([z, np.concatenate([z, v], axis=-1) @ self.recursion.start.T, v], axis=-1)
+
+    def law(self, states: Array) -> Array:
+        """The command at such a sample, in numpy. It is clipped only if the certificate counts on that."""
+        return self.law_at(self.first(states))
+
+    def law_at(self, w: Array) -> Array:
+        """NaN marks a singular solve."""
+        m, z = len(self.inputs), w[..., : self.dictionary.size]
+        with np.errstate(all="ignore"):
+            deviation = w @ (np.hstack([self.K, self.recursion.gain]) if self.recursion else self.K).T
+            if self.K_w.any():
                 matrix = np.eye(m) - np.einsum("ikj,...j->...ik", self.K_w.reshape(m, m, -1), z)
                 deviation = _solve_each(matrix, deviation)
-        return setpoints(self.inputs) + deviation
+        commands = setpoints(self.inputs) + deviation
+        return np.clip(commands, lows(self.inputs), highs(self.inputs)) if self.saturates else commands
 
     def level(self, states: Array) -> Array:
-        """V for whole states of shape (..., n)."""
+        """V at such a sample."""
+        return self.level_at(self.first(states))
+
+    def level_at(self, w: Array) -> Array:
         if self.lyapunov is None:
             raise InputError(f"{self.name} is uncertified and has no Lyapunov function")
         P_inverse = self.lyapunov.P_inverse
-        xi = self.dictionary.lift(states)[..., : len(P_inverse)]
         with np.errstate(all="ignore"):
+            xi = w @ self.recursion.deviation.T if self.recursion else w[..., : len(P_inverse)]
             return np.asarray(np.sum((xi @ P_inverse) * xi, axis=-1))
 
     def edge_along(self, rays: Array, outside: Array) -> Array:
@@ -121,6 +157,11 @@ class ControllerFile:
         dictionary = Dictionary.parse(states, root.texts("observables"), root.where("observables"))
         m, size = len(inputs), dictionary.size
         grade = root.text("grade", choices=GRADES)
+        governor = Governor.read(root.table("governor"), states, size) if "governor" in root else None
+        recursion = None
+        if "recursion" in root or governor:
+            recursion = Recursion.read(root.table("recursion"), size, m, len(governor.signals) if governor else 0)
+        sides = (len(recursion.deviation),) if recursion else (len(states), size)
         return cls(
             name=check_name(root.text("name"), root.where("name")),
             method=root.text("method", choices=METHODS),
@@ -130,11 +171,14 @@ class ControllerFile:
             inputs=inputs,
             K=root.table("gains").array("K", (m, size)),
             K_w=root.table("gains").array("K_w", (m, m * size)),
-            lyapunov=None if grade == "uncertified" else _read_lyapunov(root.table("lyapunov"), dictionary),
+            lyapunov=None if grade == "uncertified" else _read_lyapunov(root.table("lyapunov"), sides),
             enforce_ranges=root.flag("enforce_ranges"),
             certificate=root.table("certificate").values,
             evidence=root.table("evidence").values,
             provenance=root.table("provenance").values,
+            saturates=root.flag("saturates", False),
+            recursion=recursion,
+            governor=governor,
         )
 
     def _content(self) -> dict[str, Any]:
@@ -143,9 +187,16 @@ class ControllerFile:
             "decay": float(self.lyapunov.decay),
             "noise": float(self.lyapunov.noise),
         }
+        # A controller that needs nothing of version 2 is written as version 1, which older releases read too.
+        later = {
+            "saturates": self.saturates,
+            "recursion": self.recursion and self.recursion.to_json(),
+            "governor": self.governor and self.governor.to_json(),
+        }
+        later = {key: value for key, value in later.items() if value}
         return {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if later else 1,
             "name": self.name,
             "method": self.method,
             "grade": self.grade,
@@ -156,6 +207,7 @@ class ControllerFile:
             "observables": list(self.dictionary.observables),
             "gains": {"K": self.K.tolist(), "K_w": self.K_w.tolist()},
             "lyapunov": lyapunov,
+            **later,
             "evidence": dict(self.evidence),
             "certificate": dict(self.certificate),
             "provenance": dict(self.provenance),
@@ -219,9 +271,9 @@ def _read_signal(entry: Table) -> Signal:
     return Signal(entry.text("name"), low, high, entry.number("setpoint"), source)
 
 
-def _read_lyapunov(table: Table, dictionary: Dictionary) -> Lyapunov:
+def _read_lyapunov(table: Table, sides: tuple[int, ...]) -> Lyapunov:
     P_inverse = table.array("P_inverse", (None, None))
-    if P_inverse.shape not in [(size, size) for size in (len(dictionary.states), dictionary.size)]:
+    if P_inverse.shape not in [(size, size) for size in sides]:
         raise table.error("P_inverse", "expected a square matrix over the states or the whole dictionary")
     try:
         np.linalg.cholesky(P_inverse)

@@ -64,7 +64,7 @@ void {prefix}_skip(unsigned long samples);
 
 /* Say that u went to the plant in place of the last step's result. */
 void {prefix}_sent(const {real} *u);
-
+{reference}
 #ifdef __cplusplus
 }}
 #endif
@@ -116,6 +116,24 @@ void {prefix}_sent(const {real} *u)
         }}
     }}
 }}
+{reference}"""
+
+_REFERENCE_HEADER = """
+/* What the tracked signals are to follow, from the next step on. It starts at the setpoint, also after a reset.
+ * One beyond its range is limited, and a NaN is ignored; step then gives {PREFIX}_CLIPPED.
+{signals}
+ */
+#define {PREFIX}_REFERENCES {count} /* the length of r */
+void {prefix}_reference(const {real} *r);
+"""
+
+_REFERENCE_SOURCE = """
+void {prefix}_reference(const {real} *r)
+{{
+    for (int i = 0; i < {PREFIX}_REFERENCES; ++i) {{
+        reference[i] = r[i];
+    }}
+}}
 """
 
 
@@ -128,9 +146,13 @@ def c_sources(file: ControllerFile, *, single: bool = False, prefix: str = "safe
         )
     code = CWriter(single=single, prefix=prefix)
     common = {"banner": _BANNER, "prefix": prefix, "PREFIX": prefix.upper(), "real": code.syntax.real}
+    tracked = common | {"signals": _list_signals("r", file.tracked), "count": len(file.tracked)}
+    declared, defined = (
+        text.format_map(tracked) * bool(file.tracked) for text in (_REFERENCE_HEADER, _REFERENCE_SOURCE)
+    )
     return {
-        "controller.h": _HEADER.format_map(common | _header_parts(file, code)),
-        "controller.c": _SOURCE.format_map(common | _source_parts(file, code)),
+        "controller.h": _HEADER.format_map(common | _header_parts(file, code) | {"reference": declared}),
+        "controller.c": _SOURCE.format_map(common | _source_parts(file, code) | {"reference": defined}),
     }
 
 

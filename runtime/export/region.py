@@ -12,16 +12,18 @@ def sample_region(file: ControllerFile, count: int) -> Array:
     random, n = np.random.default_rng(0), len(file.states)
     if file.lyapunov is None:
         return random.uniform(lows(file.states), highs(file.states), (count, n))
-    # z starts with x, so the region lies in the ellipsoid of P's leading block. Each ray ends on that.
-    scale = np.sqrt(np.diag(file.lyapunov.P_inverse))
-    P = np.linalg.inv(file.lyapunov.P_inverse / np.outer(scale, scale))
+    centre, reach = setpoints(file.states), (highs(file.states) - lows(file.states))
     directions = random.normal(size=(count, n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    rays = directions @ np.linalg.cholesky(P[:n, :n]).T / scale[:n]
-    centre = setpoints(file.states)
-
+    if file.recursion is not None:
+        rays = directions * reach * np.sqrt(n)
+    else:  # z starts with x, so the region lies in the ellipsoid of P's leading block. Each ray ends on that.
+        scale = np.sqrt(np.diag(file.lyapunov.P_inverse))
+        P = np.linalg.inv(file.lyapunov.P_inverse / np.outer(scale, scale))
+        rays = directions @ np.linalg.cholesky(P[:n, :n]).T / scale[:n]
     inside = file.edge_along(rays, np.ones((count, 1)))
     edge = centre + inside * rays
     inside[::2] *= random.uniform(size=inside[::2].shape)
     states = centre + inside * rays
-    return np.where(file.level(states)[:, None] <= 1, states, edge)  # a lifted region need not be star-shaped
+    within = file.level(states)[:, None] <= 1  # a lifted region need not be star-shaped
+    return np.asarray(np.where(within, states, edge))

@@ -13,6 +13,11 @@ from safedmd.protocol.signals import has_filters, highs, lows, measured, setpoin
 LEVEL = 0  # V at the last sample
 STARTED = 1  # 1 once the filters have taken a sample
 SKIPPED = 2  # the samples since then that they have not taken
+RUNNING = 3  # 1 once the recursion has taken a sample
+FRESH = 4  # 1 if it took the last one, so that it can still be told which input was really sent
+SPENT = 5  # of the governor's budget
+REFERENCE_FAULT = 6  # at the last sample: 0, or the highest of the next two
+LIMITED, IGNORED = 1, 2
 
 # A measurement this many range widths from its setpoint is a glitch, which a filter would long remember.
 GLITCH = 100.0
@@ -33,6 +38,12 @@ def initial_memory(file: ControllerFile, *, single: bool) -> dict[str, Array]:
     memory = {"memory": np.array([np.nan, 0.0, 0.0]), "last_input": _input_tables(file, single)["steady"]}
     if has_filters(file.states):
         memory["last_state"] = np.zeros(len(file.states))
+    if file.recursion is not None:
+        memory["memory"] = np.pad(memory["memory"], (0, REFERENCE_FAULT - SKIPPED))
+        memory["carried"] = np.zeros(file.recursion.gain.shape[1])  # (s, v)
+        memory["commanded"] = memory["last_input"]
+    if file.governor is not None:
+        memory["reference"], memory["target"] = setpoints(file.tracked), np.zeros(len(file.tracked))
     return memory
 
 
@@ -43,6 +54,12 @@ def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
     if has_filters(file.states):
         sensors = measured(file.states)
         tables["glitch"] = GLITCH * (highs(sensors) - lows(sensors))
+    if (recursion := file.recursion) is not None:
+        tables |= {"start": recursion.start, "input_gain": recursion.input_gain, "limit": recursion.limits}
+    if (governor := file.governor) is not None:
+        tables |= {"first_reference": governor.start, "cost": governor.costs, "rest": setpoints(file.tracked)}
+        tables |= {"lowest": lows(file.tracked), "highest": highs(file.tracked)}
+        tables["pace"] = np.array([governor.budget, governor.decay, governor.slack])
     largest = max(np.abs(table).max() for table in tables.values())
     if not largest <= float(np.finfo(np.float32 if single else np.float64).max):
         mend = "use double, or rescale the signals" if single else "rescale the signals"
@@ -68,15 +85,18 @@ def _round_down_to_single(values: Array) -> Array:
 
 
 def _gain_table(file: ControllerFile, unit: Array) -> Array:
-    """One row for each entry of z, such that zᵀ·table holds all that is linear in z.
+    """One row for each entry of w, such that wᵀ·table holds all that is linear in w.
 
-    That is K z, then −K_w (I ⊗ z) row by row unless K_w is zero, then Cᵀξ with C Cᵀ = P⁻¹ if there is a V.
+    That is K z with the recursion's share, then −K_w (I ⊗ z) row by row unless K_w is zero, then Cᵀξ with
+    C Cᵀ = P⁻¹ if there is a V, then the recursion's update.
     """
-    m, size = file.K.shape
-    rows = [file.K / unit[:, None]]
+    (m, size), recursion = file.K.shape, file.recursion
+    rows = [(np.hstack([file.K, recursion.gain]) if recursion else file.K) / unit[:, None]]
     if file.K_w.any():
         rows.append(-(file.K_w.reshape(m, m, size) * (unit / unit[:, None])[..., None]).reshape(m * m, size))
     if file.lyapunov is not None:
         factor = np.linalg.cholesky(file.lyapunov.P_inverse).T
-        rows.append(np.pad(factor, ((0, 0), (0, size - len(factor)))))
-    return np.vstack(rows).T
+        rows.append(np.asarray(factor @ recursion.deviation if recursion else factor, dtype=float))
+    if recursion is not None:
+        rows.append(recursion.update)
+    return np.vstack([np.pad(part, ((0, 0), (0, rows[0].shape[1] - part.shape[1]))) for part in rows]).T

@@ -12,6 +12,7 @@ from safedmd.protocol.signals import Derivative, PreviousInput, has_filters, mea
 from safedmd.protocol.status import Status
 from safedmd.runtime.law.languages import Writer
 from safedmd.runtime.law.layout import LEVEL, SKIPPED, STARTED, Tolerances
+from safedmd.runtime.law.recursion import RecursionSteps
 
 
 def write_step(code: Writer, file: ControllerFile) -> None:
@@ -29,15 +30,22 @@ class _Step:
         self.measured = [names(file.states).index(state.name) for state in measured(file.states)]
         self.bilinear = bool(file.K_w.any())
         self.factor_start = self.m + self.bilinear * self.m**2
-        self.width = self.factor_start + (len(file.lyapunov.P_inverse) if file.lyapunov else 0)
+        self.factor_end = self.factor_start + (len(file.lyapunov.P_inverse) if file.lyapunov else 0)
+        self.recursion = file.recursion and RecursionSteps(code, file)
+        self.width = self.factor_end + (self.recursion.count if self.recursion else 0)
+        self.size += file.recursion.gain.shape[1] if file.recursion else 0
 
     def write(self) -> None:
         self._read_states()
+        if self.recursion:
+            self.recursion.correct()
         self._assume_failure()
         self._check_measurements()
         if has_filters(self.file.states):
             self._filter()
         self._lift()
+        if self.recursion:
+            self.recursion.recall()
         self._multiply()
         if self.file.lyapunov is not None:
             self._level()
@@ -125,7 +133,7 @@ class _Step:
         code = self.code
         code.comment("V, as a sum of squares.")
         code.variable("level", self.zero)
-        with code.loop("i", self.factor_start, self.width):
+        with code.loop("i", self.factor_start, self.factor_end):
             code.do("level += y[i] * y[i]")
         code.do(f"memory[{LEVEL}] = level")
 
@@ -187,6 +195,8 @@ class _Step:
             if self.file.enforce_ranges:
                 self._clip()
             code.do(f"u[i] = last_input[i] = {'clipped' if self.file.enforce_ranges else 'y[i]'}")
+        if self.recursion:
+            self.recursion.commit(self.factor_end)
         if self.file.lyapunov is not None:
             with code.unless(f"level <= {self.number(1 + self.tolerances.rounding)}"):
                 code.do(f"status = {code.status(Status.OUTSIDE_REGION)}")
@@ -196,6 +206,8 @@ class _Step:
         code = self.code
         code.define("raised", self.choose("y[i] < low[i]", "low[i]", "y[i]"))
         code.define("clipped", self.choose("raised > high[i]", "high[i]", "raised"))
+        if self.file.saturates:
+            return
         allowance = f"{self.number(self.tolerances.rounding)} * unit[i]"
         with code.when(f"{self.call('fabs', 'clipped - y[i]')} > {allowance}"):
             code.do(f"status = {code.status(Status.CLIPPED)}")

@@ -7,13 +7,15 @@ from safedmd.runtime.controller import Controller
 
 
 class Feed:
-    """Making one starts the controller afresh."""
+    """Making one starts the controller afresh, with the references that it has."""
 
     def __init__(self, controller: Controller) -> None:
+        reference = controller.reference.copy()
         controller.reset()
+        controller.reference[:] = reference
         self._controller, self._step, self._state = controller, controller.step, controller.state.data
         self._fill = struct.Struct(f"{len(controller.state)}d").pack_into  # quicker than numpy's assignment
-        self._remembers_input = bool(controller.file.delay)
+        self._remembers_input = bool(controller.file.delay or controller.file.recursion)
         self._next = 0
 
     def step(self, number: int, measurement: list[float], applied: list[float], held: int) -> int:

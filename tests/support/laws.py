@@ -11,6 +11,7 @@ import pytest
 
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile, Lyapunov
+from safedmd.protocol.files.recursion import Governor, Recursion
 from safedmd.protocol.signals import Derivative, PreviousInput, Signal, measured
 from safedmd.runtime.export.c_source import c_sources, write_sources
 
@@ -59,6 +60,21 @@ def filtered_controller(time_constant=0.03, **changes):
     return make_controller(states, [], inputs, [[1, 0, 0], [0, 1, 0.5]], None, np.linalg.inv(P_inverse), **changes)
 
 
+def tracking_controller(**changes):
+    """A PI law on x, with anti-windup, for the plant x⁺ = 0.9 x + 0.1 u about x = u = 1. V is ((x − reference)/2)²."""
+    recursion = Recursion(
+        gain=np.array([[-1.0, 3.0]]),
+        update=np.array([[0.1 - 0.2 * 2, 1 - 0.2, -0.1 + 0.2 * 3]]),
+        input_gain=np.array([[-0.2]]),
+        start=np.array([[0.25, -0.25]]),
+        limits=np.array([50.0]),
+        deviation=np.array([[1.0, 0.0, -1.0]]),
+    )
+    governor = Governor((Signal("x", -1, 4, 1),), np.array([[1.0]]), np.array([0.5]), 0.4, 0.95, 0.01)
+    file = make_controller([Signal("x", -5, 7, 1)], [], [Signal("u", -3, 5, 1)], [[-2]], None, [[0.25]])
+    return replace(file, **{"saturates": True, "recursion": recursion, "governor": governor} | changes)
+
+
 def printed_formula(file, z):
     """u* + (I − K_w (I ⊗ z))⁻¹ K z, Kronecker product and inverse included."""
     identity = np.eye(len(file.inputs))
@@ -90,6 +106,9 @@ class ExportedC:
 
     def skip(self, samples):
         self._call("skip")(ctypes.c_ulong(samples))
+
+    def follow(self, references):
+        self._call("reference")(np.array(references, self.state.dtype).ctypes)
 
     def sent(self, u):
         self._call("sent")(np.array(u, self.state.dtype).ctypes)

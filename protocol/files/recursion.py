@@ -1,0 +1,122 @@
+"""What a law may have beyond z: a linear memory, and a governor for its references.
+
+The law then works on w = (z, s, v): the dictionary, the memory, and the references as the governor lets them
+through, measured from the setpoint.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.tables import Table
+from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
+
+MAX_MEMORY = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    """μ gains `gain`·(s, v), and s⁺ = `update`·w + `input_gain`·(u − u*) for the input u that was applied.
+
+    At the first sample s = `start`·(z, v). An update beyond ±`limits` comes from a wild reading, and is dropped.
+    V is a function of `deviation`·w.
+    """
+
+    gain: Array
+    update: Array
+    input_gain: Array
+    start: Array
+    limits: Array
+    deviation: Array
+
+    @classmethod
+    def read(cls, table: Table, size: int, inputs: int, tracked: int) -> "Recursion":
+        limits = table.array("limits", (None,))
+        if not 0 < len(limits) <= MAX_MEMORY or not (limits > 0).all():
+            raise table.error("limits", f"expected 1 to {MAX_MEMORY} positive numbers; run `safedmd design` again")
+        count, width = len(limits), size + len(limits) + tracked
+        return cls(
+            table.array("gain", (inputs, count + tracked)),
+            table.array("update", (count, width)),
+            table.array("input_gain", (count, inputs)),
+            table.array("start", (count, size + tracked)),
+            limits,
+            table.array("deviation", (None, width)),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name).tolist() for part in fields(self)}
+
+    def advance(self, w: Array, applied: Array) -> Array:
+        """s⁺, where `applied` is u − u*."""
+        size = w.shape[-1] - self.gain.shape[1]
+        following = w @ self.update.T + applied @ self.input_gain.T
+        tame = (np.abs(following) <= self.limits).all(axis=-1, keepdims=True)
+        return np.where(tame, following, w[..., size : size + len(self.limits)])
+
+
+@dataclass(frozen=True, eq=False)
+class Governor:
+    """Moves v towards the references no faster than the loop is proved to follow.
+
+    Each of `signals` has the reference range as its range. A move of v disturbs the loop by at most `costs`·|Δv|,
+    in units of √V. What has been spent so fades by `decay` each sample, and a move never takes it above `budget`.
+    The first sample sets v to `start`·z within the range, and counts √V + `slack` as spent.
+    """
+
+    signals: tuple[Signal, ...]
+    start: Array
+    costs: Array
+    budget: float
+    decay: float
+    slack: float
+
+    @classmethod
+    def read(cls, table: Table, states: Sequence[Signal], size: int) -> "Governor":
+        by_name, tracked = {state.name: state for state in states}, table.texts("track")
+        ranges = table.array("reference_range", (len(tracked), 2)).tolist()
+        if not tracked or len(set(tracked) & set(by_name)) < len(tracked):
+            raise table.error("track", "expected the names of different states; run `safedmd design` again")
+        signals = tuple(
+            replace(by_name[name], low=low, high=high) for name, (low, high) in zip(tracked, ranges, strict=True)
+        )
+        costs = table.array("costs", (len(tracked),))
+        if not ((costs > 0).all() and all(each.low <= each.setpoint <= each.high for each in signals)):
+            raise table.error("", "expected positive costs, and ranges about the setpoint; run `safedmd design` again")
+        budget, decay = table.number("budget", above=0), table.number("decay", at_least=0, at_most=1)
+        start = table.array("start", (len(tracked), size))
+        return cls(signals, start, costs, budget, decay, table.number("slack", at_least=0))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "track": list(names(self.signals)),
+            "reference_range": [[float(signal.low), float(signal.high)] for signal in self.signals],
+            "start": self.start.tolist(),
+            "costs": self.costs.tolist(),
+            "budget": float(self.budget),
+            "decay": float(self.decay),
+            "slack": float(self.slack),
+        }
+
+    @property
+    def span(self) -> tuple[Array, Array]:
+        """The lowest and the highest v."""
+        centre = setpoints(self.signals)
+        return lows(self.signals) - centre, highs(self.signals) - centre
+
+    def first(self, z: Array) -> Array:
+        """v at the first sample."""
+        return np.clip(z @ self.start.T, *self.span)
+
+    def first_spent(self, level: Array) -> Array:
+        return np.asarray(np.sqrt(np.minimum(level, 1)) + self.slack)
+
+    def advance(self, v: Array, spent: Array, references: Array) -> tuple[Array, Array]:
+        """(v, what is spent) at the next sample, for references in physical units."""
+        gap = np.clip(references - setpoints(self.signals), *self.span) - v
+        wanted, spent = np.abs(gap) @ self.costs, self.decay * spent
+        taken = np.clip(self.budget - spent, 0, wanted)
+        return v + gap * (taken / np.maximum(wanted, 1e-300))[..., None], spent + taken
