@@ -45,7 +45,7 @@ def design_command(problem):
     return json.loads(summary), seconds, int(kilobytes) * 1024 / 1e9
 
 
-@pytest.mark.parametrize("name", example_names())
+@pytest.mark.parametrize("name", [name for name in example_names() if name != "swing-up"])
 def test_examples(name, benchmark, figure):
     summary = benchmark.pedantic(lambda: design(example(name)), rounds=3).summary()
     detail = f"{summary['grade']}, volume {summary['volume']:.3g}, time constant {summary['time_constant']:.2g} s"

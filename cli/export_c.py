@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
         "float_error": error and asdict(error),
     }
     print_result(arguments, result, "\n".join(lines))
-    if error and (error.false_faults or not error.share_of_range <= _NOTABLE_ERROR):
+    if error and (error.false_faults or error.failed_runs or not error.share_of_range <= _NOTABLE_ERROR):
         note(
             "warning: float is too coarse for this controller; use double, or measure each state from "
             "near its setpoint, and smooth derivatives more"
@@ -62,4 +62,6 @@ def _describe(error: FloatError) -> list[str]:
         f"  as a share of an input's range: {error.share_of_range:.2g}",
         *([] if error.level is None else [f"  V: {error.level:.2g}"]),
         *([f"  states with no result in float: {error.false_faults}"] if error.false_faults else []),
+        *[f"planning in float, on the model: {error.failed_runs} of {error.planned_runs} covered starts fail"]
+        * bool(error.planned_runs),
     ]

@@ -1,7 +1,7 @@
 """A design problem, from a file or built in code."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from safedmd.designer.data.transitions import Transitions
 from safedmd.designer.methods.base import Method
 from safedmd.designer.methods.kinds import choose_method
 from safedmd.designer.problem.observables import read_dictionary
+from safedmd.designer.problem.planning import PlanSettings
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.sources.base import Given
 from safedmd.protocol.errors import InputError, excerpt
@@ -45,7 +46,8 @@ class Definition:
         if not given.has_logs and not given.has_plant:
             raise data.error("", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]')
         dictionary = read_dictionary(file.root, file.states)
-        return cls(given, dictionary, Settings.read(file.root.table("design"), file.dt, dictionary), method)
+        settings = Settings.read(file.root.table("design"), file.dt, dictionary)
+        return cls(given, dictionary, replace(settings, planning=PlanSettings.read(file)), method)
 
 
 class Problem:

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from safedmd.designer.definition import Problem, as_problem, definition_of
-from safedmd.designer.methods.kinds import read_certified
+from safedmd.designer.methods.base import Task
+from safedmd.designer.methods.kinds import method_of, read_certified
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.results.summary import AnyController, Check, Design, as_controller
@@ -42,6 +43,8 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
         verdict = source.refute(certified, Confidence(definition.settings.delta), _FRESH_SEED).doubting(
             *shifted, *doubts
         )
+        task = Task(source, definition.settings, definition.dictionary, lambda *_: None)
+        verdict = method_of(file).check_further(file, task, verdict, _FRESH_SEED)
     example = verdict.counter_example or _outside_ranges(file, source.outline)
     if example is not None:
         raise example.as_error(file, "Do not run it on this plant; design a controller for this problem.")

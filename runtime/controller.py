@@ -1,6 +1,7 @@
 """A controller file made ready to run."""
 
 import warnings
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.signals import PreviousInput, measured, names, setpoints
 from safedmd.protocol.status import Status
 from safedmd.protocol.vectors import by_label, numbers, vector
+from safedmd.runtime.fleet import Fleet
 from safedmd.runtime.law.kernel import Kernel
 from safedmd.runtime.law.layout import LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
 
@@ -110,9 +112,12 @@ class Controller:
         return level if np.isfinite(level) and np.isfinite(w[: len(file.states)]).all() else np.inf
 
     def covers(self, x: ArrayLike) -> bool:
-        """Whether the grade speaks for a run that starts at `x`, after a reset."""
+        """Whether the grade speaks for a run that starts at `x`, after a reset. No sample passes."""
         file = self._file
         whole = self._whole_state(x, {"last_input": setpoints(file.inputs)})
+        if file.planner is not None:
+            start, pending = np.split(whole, [len(self._measured)])
+            return bool((pending == setpoints(file.states)[len(start) :]).all()) and self._spare.first_step(start)
         return file.lyapunov is not None and bool(file.level(whole) <= 1)
 
     def reset(self) -> None:
@@ -145,6 +150,10 @@ class Controller:
     def __setstate__(self, arrays: dict[str, Array]) -> None:
         for name, values in arrays.items():
             self._kernel.arrays[name][:] = values
+
+    @cached_property
+    def _spare(self) -> Fleet:
+        return Fleet(self._file)
 
     def _whole_state(self, x: ArrayLike, arrays: dict[str, Array]) -> Array:
         """`x` itself, or if it has only the measured states, with the others from these arrays of a kernel."""

@@ -11,6 +11,7 @@ from safedmd.designer.model.surrogate import Regression
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.sources.base import Progress, Source
+from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -52,6 +53,10 @@ class Method(ABC, Generic[Model, Candidate]):
             f'{where}: an uncertified controller has no certificate to check; design one with method = "state"',
             {"cause": "uncertified"},
         )
+
+    def check_further(self, controller: ControllerFile, task: Task, verdict: Verdict, seed: int) -> Verdict:
+        """The `verdict` on a file's certificate, after a check of whatever else the file claims."""
+        return verdict
 
 
 def dictionary_for(task: Task) -> Dictionary:

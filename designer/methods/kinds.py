@@ -5,12 +5,13 @@ from typing import Any
 from safedmd.designer.methods.base import Method
 from safedmd.designer.methods.lifted import LiftedMethod
 from safedmd.designer.methods.lqr import LqrMethod
+from safedmd.designer.methods.mpc import MpcMethod
 from safedmd.designer.methods.state import StateMethod
 from safedmd.designer.proof.certified import Certified
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.tables import Table
 
-_ALL: tuple[Method[Any, Any], ...] = (StateMethod(), LiftedMethod(), LqrMethod())
+_ALL: tuple[Method[Any, Any], ...] = (StateMethod(), LiftedMethod(), LqrMethod(), MpcMethod())
 _BY_NAME = {method.name: method for method in _ALL}
 
 

@@ -1,5 +1,7 @@
 """`method = "state"`: V is a function of the states, and the error bound is measured."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from safedmd.designer.bounds.sectors import enclose
@@ -48,7 +50,7 @@ class StateModeller(Modeller):
 
 class StateMethod(CertifyingMethod):
     name = "state"
-    keys = ("time_constant", "delta", "bilinear_gain", "delay")
+    keys: ClassVar[tuple[str, ...]] = ("time_constant", "delta", "bilinear_gain", "delay")
     layout = "random"
     modeller = StateModeller
     certificate = StateCertificate

@@ -1,10 +1,11 @@
 """The `[design]` section, validated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from safedmd.designer.problem.outer_region import OuterRegion
+from safedmd.designer.problem.planning import PlanSettings
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.tables import Table
 
@@ -22,6 +23,7 @@ class Settings:
     region: OuterRegion | None
     state_weight: float
     input_weight: float
+    planning: PlanSettings = field(default_factory=PlanSettings)
 
     @classmethod
     def read(cls, table: Table, dt: float, dictionary: Dictionary | None) -> "Settings":

@@ -104,14 +104,33 @@ def design_rows(controller: ControllerFile) -> Rows:
         spans = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["input_spans"].items())
         trace = f"; tr(P⁻¹) = {np.trace(controller.lyapunov.P_inverse):.3g}" if controller.method == "lifted" else ""
         proviso = "" if controller.grade == "validated" else ", if the error bound holds"
+        volume = evidence.get("region_volume", evidence["volume"])
+        rows += _planner_rows(evidence) if "planner" in evidence else []
         rows += [
-            ("Region", f"volume {evidence['volume']:.3g}, out to {extents} from the setpoint{trace}"),
+            ("Region", f"volume {volume:.3g}, out to {extents} from the setpoint{trace}"),
             ("Decay", f"guaranteed time constant {evidence['time_constant']:.3g} s{proviso}"),
             ("Inputs", f"{spans} over the region"),
             ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
         ]
     rows += _evidence_rows(evidence)
     return rows + [("Next", text) for text in evidence.get("advice", ())]
+
+
+def _planner_rows(evidence: Mapping[str, Any]) -> Rows:
+    plans, gain = evidence["planner"], evidence["volume"] / evidence["region_volume"]
+    margins = ", ".join(f"{name} {margin:.2g}" for name, margin in plans["margins"].items())
+    return [
+        (
+            "Covers",
+            f"volume {evidence['volume']:.4g}, {gain:.3g} times the certified region, which the starts tried "
+            f"reached within {plans['longest_time']:.3g} s",
+        ),
+        (
+            "Plans",
+            f"up to {plans['horizon']:.3g} s long, {plans['stored_plans']} stored; they keep clear of the limits by "
+            f"{margins}",
+        ),
+    ]
 
 
 def _delay(tolerance: Mapping[str, Any], certified: int) -> str:

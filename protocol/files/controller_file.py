@@ -13,6 +13,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike, read_text, write_atomically
+from safedmd.protocol.files.planner import Planner
 from safedmd.protocol.files.recursion import Governor, Recursion
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import (
@@ -29,7 +30,7 @@ from safedmd.protocol.signals import (
 FORMAT = "safedmd-controller"
 VERSION = 2
 MAX_BYTES = 32 << 20
-METHODS = ("state", "lifted", "lqr")
+METHODS = ("state", "lifted", "lqr", "mpc")
 GRADES = ("validated", "assumed", "uncertified")
 
 
@@ -71,6 +72,7 @@ class ControllerFile:
     saturates: bool = False
     recursion: Recursion | None = None
     governor: Governor | None = None
+    planner: Planner | None = None
 
     @property
     def states(self) -> tuple[Signal, ...]:
@@ -179,6 +181,7 @@ class ControllerFile:
             saturates=root.flag("saturates", False),
             recursion=recursion,
             governor=governor,
+            planner=Planner.read(root.table("planner"), states, inputs) if root.text("method") == "mpc" else None,
         )
 
     def _content(self) -> dict[str, Any]:
@@ -192,6 +195,7 @@ class ControllerFile:
             "saturates": self.saturates,
             "recursion": self.recursion and self.recursion.to_json(),
             "governor": self.governor and self.governor.to_json(),
+            "planner": self.planner and self.planner.to_json(),
         }
         later = {key: value for key, value in later.items() if value}
         return {

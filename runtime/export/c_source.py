@@ -14,8 +14,8 @@ from safedmd.protocol.files.disk import PathLike, write_atomically
 from safedmd.protocol.signals import Signal, measured
 from safedmd.protocol.status import Status
 from safedmd.runtime.law.languages import CWriter
-from safedmd.runtime.law.layout import LEVEL, SKIPPED, constant_tables, initial_memory
-from safedmd.runtime.law.step import write_step
+from safedmd.runtime.law.layout import LEVEL, SKIPPED, constant_tables, initial_memory, scratch_sizes
+from safedmd.runtime.law.planning.handover import write_sample
 
 _BANNER = "/* Written by `safedmd export-c`."
 _PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,24}")  # C99 promises 31 characters of an external name
@@ -88,7 +88,7 @@ _SOURCE = """\
 
 {arrays}
 
-int {prefix}_step(const {real} *x, {real} *u)
+{routines}int {prefix}_step(const {real} *x, {real} *u)
 {{
 {step}
 }}
@@ -200,13 +200,15 @@ def _source_parts(file: ControllerFile, code: CWriter) -> dict[str, object]:
     syntax = code.syntax
     memory = initial_memory(file, single=syntax.single)
     tables = constant_tables(file, single=syntax.single)
-    write_step(code, file)
+    write_sample(code, file)
     return {
         "dictionary": "\n".join(f" *   z[{j}]  {_quote(text)}" for j, text in enumerate(file.dictionary.labels)),
         "arrays": "\n".join(
             [_declare("static const", name, values, syntax) for name, values in tables.items()]
             + [_declare("static", name, values, syntax) for name, values in memory.items()]
+            + [f"static {syntax.real} {name}[{size}];" for name, size in scratch_sizes(file).items()]
         ),
+        "routines": "".join(f"{routine}\n" for routine in code.routines),
         "step": "\n".join(code.lines).lstrip("\n"),
         "reset": "\n".join(
             f"    {name}[{index}] = {syntax.number(value)};"

@@ -3,7 +3,7 @@
 Numba runs the float version of the one description, operation for operation, so no C compiler is needed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, PreviousInput, highs, lows, names
 from safedmd.protocol.status import Status
 from safedmd.runtime.export.region import sample_region
+from safedmd.runtime.fleet import Fleet
 from safedmd.runtime.law.kernel import Kernel
 from safedmd.runtime.law.layout import LEVEL
 
-SAMPLES = 10_000
+SAMPLES, PLANNED_STARTS = 10_000, 1_000
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,14 @@ class FloatError:
     share_of_range: float
     level: float | None
     false_faults: int  # states at which only the float version has no result
+    planned_runs: int = 0  # closed loops of a planner in float, on its own model
+    failed_runs: int = 0
 
 
 def measure_float_error(file: ControllerFile) -> FloatError:
+    if file.planner is not None:  # rounding may tip it to another plan that is as good, so only the outcome counts
+        runs, failed = _run_plans(file)
+        return replace(measure_float_error(replace(file, planner=None)), planned_runs=runs, failed_runs=failed)
     states = sample_region(file, SAMPLES)
     exact_inputs, exact_levels, exact_statuses = _respond(file, states, single=False)
     inputs, levels, statuses = _respond(file, states, single=True)
@@ -41,6 +47,20 @@ def measure_float_error(file: ControllerFile) -> FloatError:
         level=None if file.lyapunov is None else float(np.fmax.reduce(np.abs(levels - exact_levels))),
         false_faults=int(np.sum((statuses >= Status.SINGULAR) & (exact_statuses < Status.SINGULAR))),
     )
+
+
+def _run_plans(file: ControllerFile) -> tuple[int, int]:
+    """How many random starts the float version covers, and from how many it then loses the plan or never arrives."""
+    planner, fleet = file.planner, Fleet(file, single=True)
+    assert planner is not None
+    n = len(planner.model.weights)
+    starts = np.random.default_rng(0).uniform(planner.low[:n], planner.high[:n], (PLANNED_STARTS, n))
+    starts = starts[fleet.covers(starts)]
+    lost, planning = np.zeros((2, len(starts)), dtype=bool)
+    for moment in fleet.run(planner.model.step, starts, 4 * planner.horizon + 1, linger=0):
+        lost[moment.rows] |= moment.statuses >= Status.OUTSIDE_REGION
+        planning[moment.rows] = moment.planned
+    return len(starts), int((lost | planning).sum())
 
 
 def _respond(file: ControllerFile, states: Array, *, single: bool) -> tuple[Array, Array, Array]:

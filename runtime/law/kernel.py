@@ -9,8 +9,9 @@ from safedmd.protocol.expressions.jit import compile_function, entry_point
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import measured
 from safedmd.runtime.law.languages import PythonWriter
-from safedmd.runtime.law.layout import constant_tables, initial_memory
-from safedmd.runtime.law.step import write_step
+from safedmd.runtime.law.layout import constant_tables, initial_memory, scratch_sizes
+from safedmd.runtime.law.planning.handover import write_sample
+from safedmd.runtime.law.planning.tables import VARYING
 
 # Unpacking even one array argument takes longer than the whole law, so the kernel takes a bare address.
 _HEAD = """
@@ -35,8 +36,18 @@ def on_stack(typing, size):
         return builder.bitcast(array, context.get_value_type(pointer))
     return pointer(size), generate
 
-@jit
-def step(address):
+def routine(*parameters):
+    # Compiled only if its caller is, and once: not again for each literal argument.
+    def declare(function):
+        compiled = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+        compiled.get_call_template = first_compile(compiled, parameters)
+        return compiled
+    return declare
+
+def first_compile(compiled, parameters):
+    template = compiled.get_call_template
+    return lambda arguments, keywords: template(parameters, {{}})
+
 """
 _ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 
@@ -50,22 +61,32 @@ class Kernel:
         sensors = np.array([state.setpoint for state in measured(file.states)])
         self._initial = {"x": sensors, "u": memory["last_input"], **memory}
         tables = constant_tables(file, single=single)
-        contents = {"gain": tables["gain"], **tables, **self._initial}  # the large table first, aligned
+        scratch = {name: np.zeros(size) for name, size in scratch_sizes(file).items()}
+        contents = {"gain": tables["gain"], **tables, **self._initial, **scratch}  # the large table first, aligned
+        # Where these start is kept in the block, so that their sizes do not change the code.
+        varying = [name for name in VARYING if name in contents]
+        contents |= {"starts": np.zeros(len(varying))} | {name: contents.pop(name) for name in varying}
 
         spare = np.zeros(sum(values.size for values in contents.values()) + _ALIGNMENT, real)
-        block = spare[-spare.ctypes.data % _ALIGNMENT // real.itemsize :]
+        self.block = block = spare[-spare.ctypes.data % _ALIGNMENT // real.itemsize :]
         code, start = PythonWriter(single=single), 0
         self.arrays = {}
         for name, values in contents.items():
             self.arrays[name] = block[start : start + values.size]
             self.arrays[name][:] = values.ravel()
-            code.define(name, f"at(address, {start})")
+            code.pointers[name] = f"at(address, {start})"
+            if name in varying:
+                self.arrays["starts"][varying.index(name)] = start
+                code.pointers[name] = f"at(address, int({code.pointers['starts']}[{varying.index(name)}]))"
             start += values.size
-        write_step(code, file)
+        write_sample(code, file)
 
-        self.source = _HEAD.format(real=real.name) + "\n".join(code.lines) + "\n"
+        self.source = "\n".join(
+            [_HEAD.format(real=real.name), *code.routines, f"@jit\ndef step(address):\n{code.body()}"]
+        )
         self.address = block.ctypes.data
-        step = partial(entry_point(compile_function(self.source, "step", "intp(uintp)")), self.address)
+        self.step_at = entry_point(compile_function(self.source, "step", "intp(uintp)"))  # on any copy of the block
+        step = partial(self.step_at, self.address)
         vars(step)["block"] = block  # the address stays good for as long as anyone can call with it
         self.step: Callable[[], int] = step
 

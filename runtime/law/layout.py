@@ -8,6 +8,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters, highs, lows, measured, setpoints
+from safedmd.runtime.law.planning.tables import planner_memory, planner_scratch, planner_tables
 
 # The slots of the array `memory`.
 LEVEL = 0  # V at the last sample
@@ -44,7 +45,12 @@ def initial_memory(file: ControllerFile, *, single: bool) -> dict[str, Array]:
         memory["commanded"] = memory["last_input"]
     if file.governor is not None:
         memory["reference"], memory["target"] = setpoints(file.tracked), np.zeros(len(file.tracked))
-    return memory
+    return memory if file.planner is None else memory | planner_memory()
+
+
+def scratch_sizes(file: ControllerFile) -> dict[str, int]:
+    """Of the arrays that are written before they are read, and so need no reset."""
+    return {} if file.planner is None else planner_scratch(file.planner)
 
 
 def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
@@ -60,6 +66,8 @@ def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
         tables |= {"first_reference": governor.start, "cost": governor.costs, "rest": setpoints(file.tracked)}
         tables |= {"lowest": lows(file.tracked), "highest": highs(file.tracked)}
         tables["pace"] = np.array([governor.budget, governor.decay, governor.slack])
+    if file.planner is not None:
+        tables |= planner_tables(file.planner, file.dt)
     largest = max(np.abs(table).max() for table in tables.values())
     if not largest <= float(np.finfo(np.float32 if single else np.float64).max):
         mend = "use double, or rescale the signals" if single else "rescale the signals"

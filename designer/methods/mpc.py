@@ -1,0 +1,96 @@
+"""`method = "mpc"`: the `state` design, and a planner that brings far more starts into its region."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from safedmd.designer.methods.base import Task
+from safedmd.designer.methods.certifying import Fit, Proved
+from safedmd.designer.methods.state import StateMethod
+from safedmd.designer.planning.effort import worst_seconds
+from safedmd.designer.planning.limits import level_within_rate
+from safedmd.designer.planning.stages import add_planner, refute_plans
+from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.signals import has_filters, names
+
+
+class MpcMethod(StateMethod):
+    name = "mpc"
+    keys = (*StateMethod.keys, "horizon", "rate_limit")
+
+    def learn(self, task: Task) -> Fit:
+        if has_filters(task.source.outline.states):
+            raise CertificationError(
+                'method "mpc" needs every state measured: a filtered derivative starts at zero and lags, so no start '
+                'could honestly be called covered. Measure that state, or use method = "state"',
+                {"cause": "unmeasured states"},
+            )
+        return super().learn(task)
+
+    def propose(self, task: Task, model: Fit) -> Proved:
+        """The certified law knows no rate limit, so its region is cut to where it keeps one anyway."""
+        proved, rates = super().propose(task, model), task.settings.planning.rate_limit
+        if rates is None or proved.certified.controller.tracked:
+            return proved
+        certified = proved.certified
+        dynamics = task.source.truth or certified.certificate
+        level = level_within_rate(certified.controller, dynamics, rates * task.source.outline.dt)
+        return replace(proved, certified=certified.shrunk(level))
+
+    def grade(self, task: Task, model: Fit, candidate: Proved) -> ControllerFile:
+        terminal = replace(super().grade(task, model, candidate), method=self.name)
+        controller, verdict = add_planner(terminal, task.source, task.settings, task.progress)
+        known, found = terminal.evidence, verdict.described()
+        evidence = {key: known[key] + found[key] for key in ("tested", "missing")} | {
+            "statement": f"{known['statement']} {found['statement']}".strip(),
+            "region_volume": known["volume"],
+            "volume": verdict.facts["volume"],
+            "planner": _describe(controller) | verdict.facts,
+            "advice": _advice(controller, validated=not known["missing"] + found["missing"]),
+        }
+        return replace(
+            controller, grade="assumed" if evidence["missing"] else "validated", evidence={**known, **evidence}
+        )
+
+    def check_further(self, controller: ControllerFile, task: Task, verdict: Verdict, seed: int) -> Verdict:
+        assert controller.planner is not None
+        asked, kept = task.settings.planning.rate_limit, controller.planner.rate_limit
+        if asked is not None and (kept is None or (kept > asked).any()):
+            raise CertificationError(
+                "refuted: this problem's rate_limit is tighter than the controller's; design one for this problem",
+                {"cause": "refuted", "grade": "refuted"},
+            )
+        plans = refute_plans(controller, task.source, Confidence(task.settings.delta), seed)
+        return replace(
+            verdict.doubting(*plans.missing),
+            tested=verdict.tested + plans.tested,
+            statement=f"{verdict.statement} {plans.statement}".strip(),
+            counter_example=verdict.counter_example or plans.counter_example,
+            facts=verdict.facts | {"planner": plans.facts},
+        )
+
+
+def _describe(controller: ControllerFile) -> dict[str, Any]:
+    planner = controller.planner
+    assert planner is not None
+    signals = names(planner.model.terms.states)
+    return {
+        "horizon": planner.horizon * controller.dt,
+        "stored_plans": len(planner.stored),
+        "limits": dict(zip(signals, np.column_stack([planner.low, planner.high]).tolist(), strict=True)),
+        "margins": dict(zip(signals, planner.margins.tolist(), strict=True)),
+        "slowest_step": worst_seconds(planner),
+    }
+
+
+def _advice(controller: ControllerFile, *, validated: bool) -> list[str]:
+    assert controller.planner is not None
+    advice = ["Ask controller.covers(x) before starting from x."]
+    if not validated:
+        advice.append("Supply what is missing before relying on this controller, and try it with care until then.")
+    if (slowest := worst_seconds(controller.planner)) > controller.dt:
+        advice.append(f"A sample may take {1000 * slowest:.2g} ms, more than dt; shorten the horizon, or lengthen dt.")
+    return advice

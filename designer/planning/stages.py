@@ -1,0 +1,117 @@
+"""From a certified controller to one that plans: a model, limits, stored plans, and a check that sets the margins."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from safedmd.designer.data.samples import Samples
+from safedmd.designer.planning.check import check_plans
+from safedmd.designer.planning.effort import longest_horizon
+from safedmd.designer.planning.library import stock_library, with_planner
+from safedmd.designer.planning.limits import known_cells, logged_limits, margins_for
+from safedmd.designer.planning.model import fit_planning_model, refit
+from safedmd.designer.planning.objective import design_objective
+from safedmd.designer.problem.settings import Settings
+from safedmd.designer.sources.base import Progress, Source
+from safedmd.designer.sources.queried import Queried
+from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.planner import Planner, PlanningModel
+from safedmd.protocol.signals import highs, lows, setpoints
+
+_CAUTIONS = (1, 2, 4, 8, 16)  # times the margins, until a check passes
+_FIRST_HORIZON, _SHORTEST_HORIZON = 4, 20  # in time constants of the linear law, and in samples
+_ERROR_SAMPLES = 5_000
+_NO_PLANT = (
+    "Logs cannot run a plan, so the plans were tried on a second model, fitted to held-out logs. Add [plant] to have "
+    "them validated, or try them with care, from near the region first."
+)
+_SLOWED = (
+    "The proof of tracking knows no rate limit. Where the limit slows the law, the status says so and nothing is "
+    "proved; leave out track or rate_limit to have the design validated."
+)
+_NO_MARGIN_HELPS = (
+    "No wider margin passes a check, so no controller is written. The model is too poor to plan on: add what it lacks "
+    'to the dictionary, narrow the ranges, or use method = "state".'
+)
+
+
+def add_planner(
+    terminal: ControllerFile, source: Source, settings: Settings, progress: Progress
+) -> tuple[ControllerFile, Verdict]:
+    progress("Fitting a model to plan on", None)
+    outline, asked = source.outline, settings.planning
+    observables = terminal.dictionary.observables
+    model = fit_planning_model(outline.states, outline.inputs, observables, source.for_fitting, source.window)
+    low, high, known = _limits(model, source)
+    residuals = _residuals(model, source)
+
+    slew = None if asked.rate_limit is None else asked.rate_limit * outline.dt
+    objective, time_constant = design_objective(model, *_terminal_form(terminal), terminal.delay, slew)
+    planner = Planner(model, objective, low, high, high - low, asked.rate_limit, 1, 1, known=known)
+    longest = asked.horizon or longest_horizon(planner, outline.dt)
+    first = asked.horizon or min(max(round(_FIRST_HORIZON * time_constant), _SHORTEST_HORIZON), longest)
+    confidence = Confidence(settings.delta, looks=len(_CAUTIONS))
+    for seed, caution in enumerate(_CAUTIONS):
+        margins = margins_for(model, residuals, low, high, caution)
+        controller = with_planner(replace(terminal, planner=planner), margins=margins)
+        controller = stock_library(controller, first, longest, partial(progress, "Storing plans"))
+        progress("Trying to refute the plans", None)
+        verdict = refute_plans(controller, source, confidence, seed)
+        if verdict.counter_example is None:
+            return controller, verdict
+    assert verdict.counter_example is not None
+    raise verdict.counter_example.as_error(controller, _NO_MARGIN_HELPS)
+
+
+def refute_plans(controller: ControllerFile, source: Source, confidence: Confidence, seed: int) -> Verdict:
+    assert controller.planner is not None
+    dynamics = source.truth or refit(controller.planner.model.terms, _held_out(source), source.window)
+    verdict = check_plans(controller, dynamics, source.outline, confidence, seed)
+    if controller.planner.rate_limit is not None and controller.tracked:
+        verdict = verdict.doubting(_SLOWED)
+    return verdict if source.truth else replace(verdict, statement="").doubting(_NO_PLANT)
+
+
+def _terminal_form(terminal: ControllerFile) -> tuple[Array, Array]:
+    """(P⁻¹, K): V and the law near the setpoint, over the controller's states, with any reference at the setpoint."""
+    assert terminal.lyapunov is not None
+    states, P_inverse = terminal.states, terminal.lyapunov.P_inverse
+    if terminal.governor is not None:
+        terminal = replace(terminal, governor=replace(terminal.governor, start=0 * terminal.governor.start))
+    nudges = np.diag(1e-6 * (highs(states) - lows(states)))
+
+    def slopes(function: Callable[[Array], Array]) -> Array:
+        return (function(setpoints(states) + nudges) - function(setpoints(states) - nudges)).T / (2 * np.diag(nudges))
+
+    if terminal.recursion is not None:
+        deviation = terminal.recursion.deviation @ slopes(terminal.first)
+        P_inverse = deviation.T @ P_inverse @ deviation
+    return P_inverse, slopes(terminal.law)
+
+
+def _limits(model: PlanningModel, source: Source) -> tuple[Array, Array, Array | None]:
+    if isinstance(source, Queried):
+        return lows(model.terms.states), highs(model.terms.states), None
+    low, high = logged_limits(model, source.for_fitting, source.largest_box())
+    return low, high, known_cells(source.for_fitting.states, low, high)
+
+
+def _residuals(model: PlanningModel, source: Source) -> Array:
+    """At points that the model was not fitted to, or against the plant itself."""
+    samples = (source.samples if source.truth else _held_out(source)).thinned(_ERROR_SAMPLES)
+    states, inputs = samples.states, samples.inputs
+    if isinstance(source, Queried):
+        signals = model.terms.states
+        points = np.random.default_rng(1).uniform(lows(signals), highs(signals), (_ERROR_SAMPLES, len(signals)))
+        states, inputs = np.split(points, [states.shape[1]], axis=1)
+    successors = source.truth.step(states, inputs) if source.truth else samples.successors
+    return np.nan_to_num(successors - model.step(states, inputs), posinf=0, neginf=0)
+
+
+def _held_out(source: Source) -> Samples:
+    check = source.samples.split().check
+    return check if len(check) else source.samples

@@ -1,0 +1,1 @@
+"""The solver of predictive control, described once for both Numba and C."""
