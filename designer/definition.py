@@ -11,6 +11,7 @@ from safedmd.designer.data.transitions import Transitions
 from safedmd.designer.methods.base import Method
 from safedmd.designer.methods.kinds import choose_method
 from safedmd.designer.problem.observables import read_dictionary
+from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.planning import PlanSettings
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.sources.base import Given
@@ -46,7 +47,7 @@ class Definition:
         if not given.has_logs and not given.has_plant:
             raise data.error("", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]')
         dictionary = read_dictionary(file.root, file.states)
-        settings = Settings.read(file.root.table("design"), file.dt, dictionary)
+        settings = Settings.read(file.root.table("design"), Outline.of(file), dictionary)
         return cls(given, dictionary, replace(settings, planning=PlanSettings.read(file)), method)
 
 

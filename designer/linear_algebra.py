@@ -30,3 +30,9 @@ def step_size(A: Array, B: Array) -> float:
     """How far a plant moves in one sample. Strong inputs say little of that, so A counts most."""
     drift, push = float(np.linalg.norm(A - np.eye(len(A)), 2)), float(np.linalg.norm(B, 2))
     return float(np.clip(max(drift, min(push, 1.0) / 10), 1e-9, 1.0))
+
+
+def delayed(A: Array, B: Array) -> tuple[Array, Array]:
+    """With the pending command as further states, which drive the plant in the input's place."""
+    n, m = B.shape
+    return np.vstack([np.hstack([A, B]), np.zeros((m, n + m))]), np.eye(n + m, m, -n)

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from safedmd.designer.bounds.error import RowBound
 from safedmd.designer.bounds.sectors import Envelope
-from safedmd.designer.linear_algebra import step_size
+from safedmd.designer.linear_algebra import delayed, step_size
 from safedmd.designer.model.state_model import UNDRIVEN, StateModel
 from safedmd.protocol.arrays import Array, Indices
 
@@ -54,7 +54,7 @@ def state_channels(model: StateModel, envelope: Envelope, slopes: Array, bound: 
         probes, weights = bound.probes, weights[:, : n + m] + weights[:, n + m :]
     A, B = model.A + model.G[:, undriven] @ slopes[undriven], model.B
     G, step = np.hstack([model.G, bound.directions]), step_size(A, B)
-    if delay:  # the pending command joins the state, and drives the plant in the input's place
-        A, B = np.vstack([np.hstack([A, B]), np.zeros((m, n + m))]), np.eye(n + m, m, -n)
+    if delay:
+        A, B = delayed(A, B)
         G, probes = np.pad(G, ((0, m), (0, 0))), np.pad(probes, ((0, 0), (0, m)))
     return Channels(A, B, G, np.zeros((len(A), 0)), np.arange(G.shape[1]), probes, weights, step)

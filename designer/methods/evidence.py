@@ -11,9 +11,11 @@ from safedmd.designer.proof.lifted import LiftedCertificate
 from safedmd.designer.sources.base import Source
 from safedmd.designer.validation.closed_loop import Dynamics, jacobians, plant_size
 from safedmd.designer.validation.delays import find_tolerance
+from safedmd.designer.validation.margins import find_margins
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, names
 
 _BINDS = 0.97
@@ -33,6 +35,7 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
             u.name: [float(values.min()), float(values.max())]
             for u, values in zip(controller.inputs, commands.T, strict=True)
         },
+        "margins": describe_margins(controller, source.truth or certified.certificate, ranges),
         "simulated_tolerance": {
             "delay_samples": tolerance.delay,
             "held_samples": tolerance.held,
@@ -42,6 +45,15 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
             certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay, not verdict.missing
         ),
     }
+
+
+def describe_margins(controller: ControllerFile, dynamics: Dynamics, box: Box) -> dict[str, Any] | None:
+    A, B = jacobians(dynamics, box)
+    sensors = np.eye(box.n)[[state.source is None for state in controller.states[: box.n]]]
+    margins = find_margins(
+        controller, A * box.states[:, None] / box.states, B * box.states[:, None] / box.inputs, sensors
+    )
+    return None if margins is None else margins.described()
 
 
 def describe_model(certified: Certified, source: Source, regression: Regression, level: float) -> dict[str, Any]:

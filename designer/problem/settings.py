@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from safedmd.designer.problem.goals import Goals
 from safedmd.designer.problem.outer_region import OuterRegion
+from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.planning import PlanSettings
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.tables import Table
@@ -23,15 +25,16 @@ class Settings:
     region: OuterRegion | None
     state_weight: float
     input_weight: float
+    goals: Goals
     planning: PlanSettings = field(default_factory=PlanSettings)
 
     @classmethod
-    def read(cls, table: Table, dt: float, dictionary: Dictionary | None) -> "Settings":
+    def read(cls, table: Table, outline: Outline, dictionary: Dictionary | None) -> "Settings":
         bound = table.table("error_bound").allow("cx", "cu")
         region = table.table("region").allow("shape", "size", "Q", "s")
         given = "error_bound" in table
         return cls(
-            rate=_rate(table, dt),
+            rate=_rate(table, outline.dt),
             delta=table.number("delta", 0.05, at_least=1e-12, at_most=0.5),
             bilinear_gain=table.flag("bilinear_gain", True),
             delay=table.integer("delay", 0, at_most=1),
@@ -40,6 +43,7 @@ class Settings:
             region=_region(region, dictionary),
             state_weight=table.number("state_weight", 1.0, above=0),
             input_weight=table.number("input_weight", 1.0, above=0),
+            goals=Goals.read(table, outline.states, outline.inputs),
         )
 
 

@@ -112,6 +112,8 @@ def design_rows(controller: ControllerFile) -> Rows:
             ("Inputs", f"{spans} over the region"),
             ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
         ]
+    if evidence.get("margins"):
+        rows.append(("Margins", _margins(evidence["margins"])))
     rows += _evidence_rows(evidence)
     return rows + [("Next", text) for text in evidence.get("advice", ())]
 
@@ -131,6 +133,13 @@ def _planner_rows(evidence: Mapping[str, Any]) -> Rows:
             f"{margins}",
         ),
     ]
+
+
+def _margins(margins: Mapping[str, Any]) -> str:
+    (low, high), phase, delay = margins["gain"], margins["phase"], margins["delay"]
+    gain = f"gain ×{low:.2g} " + ("and up" if high is None else f"to ×{high:.3g}")
+    lag = "any phase or delay" if phase is None else f"phase {phase:.0f}°, delay {delay:.3g} s"
+    return f"{gain}, {lag}, peak sensitivity M_s = {margins['peak_sensitivity']:.3g} (at the setpoint)"
 
 
 def _delay(tolerance: Mapping[str, Any], certified: int) -> str:

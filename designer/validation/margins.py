@@ -1,0 +1,85 @@
+"""The classical margins of a loop close to the setpoint, with the loop broken at the plant's inputs."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import matrix_balance
+
+from safedmd.designer.linear_algebra import delayed
+from safedmd.designer.validation.linear_law import LinearLaw
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.signals import highs, lows
+
+_ANGLES = np.concatenate([[0], np.geomspace(1e-7, 0.1, 900, endpoint=False), np.linspace(0.1, np.pi, 400)])
+
+
+@dataclass(frozen=True)
+class Margins:
+    """`peak_sensitivity` is M_s, for all inputs together in units of their ranges. The rest is for one at a time.
+
+    `gain` has the factors between which the loop stays stable. `phase` is in degrees, and `delay` in seconds.
+    None stands for no limit.
+    """
+
+    peak_sensitivity: float
+    gain: tuple[float, float | None]
+    phase: float | None
+    delay: float | None
+
+    def described(self) -> dict[str, Any]:
+        return asdict(self) | {"gain": list(self.gain)}
+
+
+def find_margins(controller: ControllerFile, A: Array, B: Array, C: Array) -> Margins | None:
+    """On the plant x⁺ = A x + B u, y = C x in physical units, and with any delay that the design counts on.
+
+    None if that loop is unstable.
+    """
+    law, sensors, units = LinearLaw.of(controller), len(C), highs(controller.inputs) - lows(controller.inputs)
+    if controller.delay:
+        (A, B), C = delayed(A, B), np.pad(C, ((0, 0), (0, len(units))))
+    opened = np.block([[A, np.zeros((len(A), len(law.A)))], [law.B[:, :sensors] @ C, law.A]])
+    command = np.hstack([law.D[:, :sensors] @ C, law.C]) / units[:, None]
+    S = sensitivity(opened, np.pad(B * units, ((0, len(law.A)), (0, 0))), command)
+    if S is None:
+        return None
+    gains, lags, angles = [], [], []
+    for own in np.einsum("fii->if", S):
+        # With the loop gain 1/S − 1, a factor S/(S − 1) takes the loop through −1.
+        real = np.append(_at_crossings(own.imag[1:-1], own.real[1:-1]), own.real[[0, -1]])
+        gains += [value / (value - 1) for value in real if value < -1e-9 or value > 1 + 1e-9]
+        lags += np.angle(1 - 1 / _at_crossings(own.real - 0.5, own)).tolist()
+        angles += _at_crossings(own.real - 0.5, _ANGLES).tolist()
+    delays = [controller.dt * (lag % (2 * np.pi)) / angle for lag, angle in zip(lags, angles, strict=True) if angle]
+    return Margins(
+        peak_of(S),
+        (
+            float(max((gain for gain in gains if gain < 1), default=0)),
+            min((float(gain) for gain in gains if gain > 1), default=None),
+        ),
+        min((float(np.degrees(abs(lag))) for lag in lags), default=None),
+        min(delays, default=None),
+    )
+
+
+def sensitivity(A: Array, B: Array, K: Array) -> NDArray[np.complex128] | None:
+    """At the input of the loop u = K x, from zero to the Nyquist frequency; None if it is unstable."""
+    closed, (units, _) = matrix_balance(A + B @ K, permute=False, separate=True)
+    if not np.abs(np.linalg.eigvals(closed)).max() < 1:
+        return None
+    shifted = np.exp(1j * _ANGLES)[:, None, None] * np.eye(len(A)) - closed
+    return np.asarray(np.eye(len(K)) + (K * units) @ np.linalg.solve(shifted, (B / units[:, None])[None]))
+
+
+def peak_of(S: NDArray[np.complex128]) -> float:
+    return float(np.linalg.norm(S, 2, axis=(1, 2)).max())
+
+
+def _at_crossings(curve: Array, values: NDArray[Any]) -> NDArray[Any]:
+    """`values`, interpolated wherever `curve` changes sign."""
+    before = np.flatnonzero((curve[:-1] > 0) != (curve[1:] > 0))
+    share = curve[before] / (curve[before] - curve[before + 1])
+    return np.asarray(values[before] + share * (values[before + 1] - values[before]))
