@@ -1,0 +1,153 @@
+"""The plant as the certificate of an observer knows it: a short predictor, and a long correction to it.
+
+Units are half ranges from the setpoint. The correction is a regression of the short predictor's innovations on
+a bank of filters of y and u, and takes up the dynamics that the short one misses.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from safedmd.designer.data.series import CHECK, Series
+from safedmd.designer.model.identification import Identified, half_ranges, scale
+from safedmd.designer.model.predictor import Predictor, Signals, least_squares, whitener
+from safedmd.designer.model.recursion import recur_from_rest
+from safedmd.designer.model.subspace import affordable_lags
+from safedmd.protocol.arrays import Array, Mask
+from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.signals import Signal, setpoints
+
+_LAGS = 8
+_ROWS_PER_MEMORY = 60  # a slow filter needs logs so many times as long as it remembers
+
+
+@dataclass(frozen=True, eq=False)
+class OutputModel:
+    """y = short's prediction + correction·bank + bias + noise·w, where the innovations w have unit covariance."""
+
+    dictionary: Dictionary
+    inputs: tuple[Signal, ...]
+    short: Predictor
+    delays: tuple[int, ...]
+    poles: Array
+    correction: Array
+    bias: Array
+    noise: Array
+
+    @classmethod
+    def fit(cls, found: Identified, inputs: tuple[Signal, ...], series: Series) -> "OutputModel":
+        signals = scale(series, found.dictionary, inputs)
+        lags = affordable_lags(signals, _LAGS + max(found.delays), 2)
+        memories = lags / 2 * 3.0 ** np.arange(5)
+        memories = memories[memories <= min(len(series) / _ROWS_PER_MEMORY, series.typical_length / 6)]
+        poles = np.append(np.zeros(lags), np.exp(-1 / memories))
+        rows = (series.roles != CHECK) & (series.ages >= lags)
+        errors, bank = found.predictor.innovations(signals.delayed(found.delays))[rows], _filtered(poles, signals)[rows]
+        correction = least_squares(bank - bank.mean(axis=0), errors).T
+        errors = errors - bank @ correction.T
+        noise = np.linalg.inv(whitener(errors - errors.mean(axis=0)))
+        return cls(found.dictionary, inputs, found.predictor, found.delays, poles, correction, errors.mean(axis=0), noise)
+
+    @property
+    def outputs(self) -> tuple[Signal, ...]:
+        return self.dictionary.states
+
+    @property
+    def p(self) -> int:
+        return len(self.outputs)
+
+    @property
+    def m(self) -> int:
+        return len(self.inputs)
+
+    @cached_property
+    def units(self) -> Array:
+        """Of each entry of z = (y, φ)."""
+        return np.append(half_ranges(self.outputs), np.ones(self.dictionary.size - self.p))
+
+    @cached_property
+    def plain(self) -> Predictor:
+        """The short predictor with its delays, which is what a controller is designed for."""
+        return self.short.with_delays(self.delays)
+
+    @cached_property
+    def whole(self) -> Predictor:
+        """`plain` and the correction as one, with the bank's states last."""
+        plain, (F, G) = self.plain, _bank(self.poles, self.p + self.m)
+        G = np.pad(G, ((0, 0), (0, plain.G.shape[1] - G.shape[1])))
+        C = np.hstack([plain.C, self.correction])
+        return Predictor(block_diag(plain.F, F), np.vstack([plain.G, G]), C, plain.c + self.bias)
+
+    @property
+    def acting(self) -> Array:
+        """How a push on each input, past its delay, enters the states of `whole`."""
+        return np.pad(self.short.G[:, self.p : self.p + self.m], ((0, self.whole.order - self.short.order), (0, 0)))
+
+    def lifted(self, y: Array) -> Array:
+        """z = (y, φ(y))."""
+        return np.asarray(self.dictionary.lift(setpoints(self.outputs) + y * self.units[: self.p]) / self.units)
+
+    def slopes(self, y: Array) -> Array:
+        """∂φ/∂y at one point."""
+        nudges = 1e-5 * np.eye(self.p)
+        return np.asarray((self.lifted(y + nudges) - self.lifted(y - nudges)).T[self.p :] / 2e-5)
+
+    def dynamics(self, predictor: Predictor, y: Array) -> tuple[Array, Array, Array]:
+        """(A, B, L) of `plain` or `whole` near the outputs y."""
+        L, B, E = np.split(predictor.G, [self.p, self.p + self.m], axis=1)
+        L = L + E @ self.slopes(y)
+        return predictor.F + L @ predictor.C, B, L
+
+    def rest(self, predictor: Predictor, y: Array, weights: Array, near: Array) -> tuple[Array, Array]:
+        """The equilibrium (y, u) that is closest to `y` in these `weights`, and among equals to the input `near`."""
+        gains = predictor.C @ np.linalg.solve(np.eye(predictor.order) - predictor.F, predictor.G)
+        on_y, on_u, on_terms = np.split(gains, [self.p, self.p + self.m], axis=1)
+        wanted, weights = np.append(y, near), np.append(weights, np.full(self.m, 1e-4))
+        point = wanted
+        for _ in range(20):
+            y, u = np.split(point, [self.p])
+            miss = on_y @ y + on_u @ u + on_terms @ self.lifted(y)[self.p :] + predictor.c - y
+            rows = np.hstack([on_y + on_terms @ self.slopes(y) - np.eye(self.p), on_u])
+            if not (np.isfinite(rows).all() and np.isfinite(miss).all()):
+                break
+            point = wanted - np.linalg.lstsq(rows / weights, miss + rows @ (wanted - point), rcond=1e-13)[0] / weights
+        return point[: self.p], point[self.p :]
+
+    def read(self, series: Series) -> "Residuals":
+        signals = scale(series, self.dictionary, self.inputs)
+        short, bank = self.short.innovations(signals.delayed(self.delays)), _filtered(self.poles, signals)
+        usable = series.ages >= max((self.poles == 0).sum(), *self.delays)
+        w = np.linalg.solve(self.noise, (short - bank @ self.correction.T - self.bias).T).T
+        return Residuals(signals, bank, short, w * usable[:, None], usable)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """A model run over logs. Rows are not `usable` while the model knows too little of an episode's past."""
+
+    signals: Signals
+    bank: Array
+    short: Array
+    w: Array
+    usable: Mask
+
+    @property
+    def series(self) -> Series:
+        return self.signals.series
+
+
+def _bank(poles: Array, width: int) -> tuple[Array, Array]:
+    """(F, G) of a chain of all-pass filters for each signal. Its states are orthonormal, and a pole at 0 is a lag."""
+    size = len(poles)
+    rows, through = np.zeros((size, size + 1)), np.eye(size + 1)[size]
+    for index, pole in enumerate(poles):
+        own, share = np.eye(size + 1)[index], np.sqrt(1 - pole**2)
+        rows[index], through = pole * own + share * through, share * own - pole * through
+    return np.kron(rows[:, :size], np.eye(width)), np.kron(rows[:, size:], np.eye(width))
+
+
+def _filtered(poles: Array, signals: Signals) -> Array:
+    width = signals.p + signals.m
+    return recur_from_rest(*_bank(poles, width), signals.values[:, :width], signals.series.edges)
