@@ -16,7 +16,8 @@ from safedmd.protocol.arrays import Array, Indices, Mask
 
 LEAST_GAIN = 0.08  # no actuator is taken to be more constant than this
 _UNSEEN_GAIN = 0.08  # how much a gain is taken to vary where the logs cannot tell, as with two input levels
-_DEVIATIONS = 1.5  # added to the remainder's estimate, whose largest value over a box is biased upwards already
+_EVIDENT = 3.0  # standard deviations
+_DEVIATIONS = 1.0  # added to the remainder's estimate, whose largest value over a box is biased upwards already
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,10 @@ class Estimate:
         scores = _block_sums(np.einsum("rpk,rp->rk", columns, w - columns @ value), blocks) / w.var()
         sandwich = inverse @ (scores.T @ scores + ridge) @ inverse
         return cls(value, larger(inverse, sandwich))
+
+    def evident(self) -> "Estimate":
+        """Only the coefficients that stand out of their doubt, taken as exact."""
+        return Estimate(self.value * (self.value**2 > _EVIDENT**2 * np.diag(self.covariance)), 0 * self.covariance)
 
     def along(self, rows: Array) -> tuple[Array, Array]:
         """The values of rows·coefficients, and their standard deviations."""
@@ -108,7 +113,8 @@ def pushes(model: OutputModel, residuals: Residuals, features: Array) -> Array:
 class Remainder:
     """`estimate` has, for each input, a coefficient for each smooth feature and then for each output's friction.
 
-    Each feature counts only by what `linear`, its best linear fit over the logs, leaves of it.
+    Each feature counts only by what `linear`, its best linear fit over the logs, leaves of it. `unexplained` is
+    what the remainder leaves of the innovations.
     """
 
     estimate: Estimate
@@ -116,7 +122,8 @@ class Remainder:
     spread: Array
     linear: Array
     damping: Array
-    inputs_seen: Array
+    seen: Array
+    unexplained: Array
 
     @classmethod
     def of(cls, model: OutputModel, residuals: Residuals, rows: Mask) -> "Remainder":
@@ -134,36 +141,44 @@ class Remainder:
         features = np.concatenate([smooth, np.repeat((signs - damping * steps)[:, None], m, axis=1)], axis=2)
         prior = np.hstack([_UNSEEN_GAIN * spread[p:, None] * np.ones(2 * p + 2), np.ones((m, 3 * p))])
         prior[:, : 2 * p] *= 4
-        columns = pushes(model, residuals, features)[rows]
-        estimate = Estimate.of(columns, residuals.w[rows], residuals.bank[rows], signals.series.blocks[rows], prior.ravel())
-        return cls(estimate, centre, spread, linear, damping, np.quantile(points[rows, p:], [0.01, 0.99], axis=0))
+        columns, w, blocks = pushes(model, residuals, features), residuals.w, signals.series.blocks
+        estimate = Estimate.of(columns[rows], w[rows], residuals.bank[rows], blocks[rows], prior.ravel())
+        seen = np.quantile(points[rows], [0.01, 0.99], axis=0)
+        return cls(estimate, centre, spread, linear, damping, seen, w - columns @ estimate.value)
 
     @property
     def friction(self) -> Array:
         """(m, p): the push on each input that follows the sign of each output's motion, where one shows."""
-        p, m = len(self.damping), len(self.centre) - len(self.damping)
-        value, deviation = self.estimate.along(np.eye(len(self.estimate.value)))
-        return np.asarray((np.abs(value) * (np.abs(value) > 3 * deviation)).reshape(m, -1)[:, -p:])
+        p = len(self.damping)
+        return np.abs(self.estimate.evident().value.reshape(len(self.centre) - p, -1)[:, -p:])
 
     def over(self, low: Array, high: Array, doubt: Array) -> GrowingError:
+        """Where the logs reach, all that they cannot rule out. Beyond them, the trends that they show."""
+        p = len(low)
+        logged = np.clip([low, high], *(self.centre + self.spread * self.seen)[:, :p])
+        slopes = np.maximum(self._slopes(self.estimate, *logged), self._slopes(self.estimate.evident(), low, high))
+        gain = np.maximum(np.diag(slopes[:, p:]), LEAST_GAIN)
+        return GrowingError(low, high, doubt, gain, slopes[:, :p], self.friction * self.damping)
+
+    def _slopes(self, estimate: Estimate, low: Array, high: Array) -> Array:
+        """(m, p + m): the steepest slope of each input's push."""
         p, m, rng = len(low), len(self.centre) - len(low), np.random.default_rng(0)
         # One output at a time at its extremes: the corners of the box are far from any run.
         shares = np.repeat(np.eye(p), 9, axis=0) * np.tile(np.linspace(-1, 1, 9), p)[:, None]
         y = np.tile(((low + high) / 2 + shares * (high - low) / 2 - self.centre[:p]) / self.spread[:p], (12, 1))
-        points = np.hstack([y, rng.uniform(*self.inputs_seen, (len(y), m))])
+        points = np.hstack([y, rng.uniform(*self.seen[:, p:], (len(y), m))])
         slopes = np.zeros((m, p + m))
         for axis, nudge in enumerate(1e-4 * np.eye(p + m)):
             change = (_features(points + nudge, p) - _features(points - nudge, p)) / 2e-4
             change = np.pad(change - self.linear[axis].reshape(m, -1), ((0, 0), (0, 0), (0, p))) / self.spread[axis]
             for j in range(m):
-                value, deviation = self.estimate.along((change * (np.arange(m) == j)[:, None]).reshape(len(y), -1))
+                value, deviation = estimate.along((change * (np.arange(m) == j)[:, None]).reshape(len(y), -1))
                 slopes[j, axis] = (np.abs(value) + _DEVIATIONS * deviation).max()
-        gain = np.maximum(np.diag(slopes[:, p:]), LEAST_GAIN)
-        return GrowingError(low, high, doubt, gain, slopes[:, :p], self.friction * self.damping)
+        return slopes
 
 
 def _features(points: Array, p: int) -> Array:
     """(rows, m, 4 p + 2): first those that change the input's gain, then those of the outputs alone."""
     y, u = points[:, None, :p], points[:, p:, None]
     ones = np.ones_like(u)
-    return np.concatenate([u * y, u * np.tanh(y) ** 2, u**2 / 2, u * np.abs(u), ones * y**2, ones * y**3], axis=2)
+    return np.concatenate([u * y, u * y**2, u**2 / 2, u * np.abs(u), ones * y**2, ones * y**3], axis=2)

@@ -26,6 +26,8 @@ class OutputChannels:
     system: System
     signal_owners: Indices
     probe_owners: Indices
+    p: int
+    m: int
 
     @classmethod
     def of(cls, model: OutputModel, error: GrowingError) -> "OutputChannels":
@@ -47,6 +49,8 @@ class OutputChannels:
             System(following[:, :n], following[:, n:], outputs[:, :n], outputs[:, n:]),
             np.append(np.zeros(p, dtype=int), np.arange(1, len(probes))),
             np.repeat(np.arange(len(probes)), [len(rows) for rows in probes]),
+            p,
+            m,
         )
 
     @property
@@ -56,6 +60,23 @@ class OutputChannels:
     @property
     def signals(self) -> slice:
         return slice(len(self.signal_owners))
+
+    @property
+    def innovations(self) -> slice:
+        return slice(self.p)
+
+    @property
+    def pushes(self) -> slice:
+        """The signals that act as a load on each input."""
+        return slice(self.signals.stop - self.m, self.signals.stop)
+
+    @property
+    def commands(self) -> slice:
+        return slice(self.probes.stop, self.probes.stop + self.m)
+
+    @property
+    def readings(self) -> slice:
+        return slice(self.commands.stop, self.commands.stop + self.p)
 
     def scaled_loop(self, law: System, multipliers: Array) -> System:
         """From the signals to the probes. If its gain is below 1, no error within the bound upsets the loop."""

@@ -1,0 +1,77 @@
+"""An observer with LQ feedback and integrators, in the model's units."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
+
+from safedmd.designer.model.output_model import OutputModel
+from safedmd.designer.model.systems import System
+from safedmd.protocol.arrays import Array
+
+
+class Knobs(NamedTuple):
+    """Logarithms. `effort` weighs the inputs, `urgency` the summed errors and `calm` the outputs' steps, each
+    against the outputs. `distrust` is the noise on the inputs that the observer expects beyond the logs'."""
+
+    effort: float
+    urgency: float
+    calm: float
+    distrust: float
+
+
+@dataclass(frozen=True, eq=False)
+class Servo:
+    """μ = command·(s, z) and s⁺ = update·(s, z, v, u). s is the estimated state, then the summed errors."""
+
+    command: Array
+    update: Array
+    tracked: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.update)
+
+    def unclipped(self) -> System:
+        """From (z, v) to u."""
+        m, width = self.command.shape
+        command = np.pad(self.command, ((0, 0), (0, len(self.tracked))))
+        update = self.update[:, :-m] + self.update[:, -m:] @ command
+        return System(update[:, : self.size], update[:, self.size :], command[:, : self.size], command[:, self.size :])
+
+
+def design_servo(model: OutputModel, tracked: tuple[int, ...], knobs: Knobs) -> Servo:
+    """Raises `LinAlgError` where a Riccati equation has no solution."""
+    plain, p, m, n, t = model.plain, model.p, model.m, model.plain.order, len(tracked)
+    (A, B, L), C, E = model.dynamics(plain, np.zeros(p)), plain.C, plain.G[:, p + m :]
+    effort, urgency, calm, distrust = np.exp(knobs)
+
+    F, acting, noise = A - L @ C, distrust * model.acting[:n], model.noise @ model.noise.T
+    unit = np.trace(noise)
+    doubt = solve_discrete_are(F.T, C.T, acting @ acting.T / unit, noise / unit)
+    L = L + np.linalg.solve(C @ doubt @ C.T + noise / unit, C @ doubt @ F.T).T
+
+    picked, steps = np.eye(p)[list(tracked)], calm * C @ (A - np.eye(n))
+    wide_A, wide_B = np.block([[A, np.zeros((n, t))], [urgency * picked @ C, np.eye(t)]]), np.pad(B, ((0, t), (0, 0)))
+    weights = block_diag(C.T @ C + steps.T @ steps + 1e-10 * np.eye(n), np.eye(t))
+    P = solve_discrete_are(wide_A, wide_B, weights, effort**2 * np.eye(m))
+    ahead = -np.linalg.solve(effort**2 * np.eye(m) + wide_B.T @ P @ wide_B, wide_B.T @ P)
+
+    s, y, terms, v, u = np.split(np.eye(n + 2 * t + model.dictionary.size + m), np.cumsum([n + t, p, E.shape[1], t]))
+    bend = terms - model.slopes(np.zeros(p)) @ y
+    free = wide_A @ s + np.vstack([L, urgency * picked]) @ (y - C @ s[:n])
+    X, U = _held_against(A, B, C, E, tracked)
+    command = ahead @ free + (U - (ahead @ wide_A)[:, :n] @ X) @ bend
+    update = free + wide_B @ u + np.vstack([E @ bend, -urgency * v])
+    return Servo(command[:, : -t - m], update, tracked)
+
+
+def _held_against(A: Array, B: Array, C: Array, E: Array, tracked: tuple[int, ...]) -> tuple[Array, Array]:
+    """The steady state and input that keep the outputs still, the tracked ones first, under each column of E."""
+    n, m = B.shape
+    weights = np.where(np.isin(np.arange(len(C)), tracked), 1e3, 1.0)
+    cost, balance = block_diag(C.T * weights**2 @ C, 1e-3 * np.eye(m)), np.hstack([A - np.eye(n), B])
+    system = np.block([[cost, balance.T], [balance, np.zeros((n, n))]])
+    steady = np.linalg.solve(system, np.vstack([np.zeros((n + m, E.shape[1])), -E]))
+    return steady[:n], steady[n : n + m]
