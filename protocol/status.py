@@ -4,7 +4,10 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """Where several apply, the highest is given. From `SINGULAR` up, the input is the steady one."""
+    """Where several apply, the highest is given. From `SINGULAR` up, the input is the steady one.
+
+    Only an observer does better: it bridges a few readings that are `NOT_FINITE` by its predictions.
+    """
 
     GOOD = 0
     CLIPPED = 1

@@ -17,7 +17,7 @@ from safedmd.protocol.status import Status
 from safedmd.protocol.vectors import by_label, numbers, vector
 from safedmd.runtime.fleet import Fleet
 from safedmd.runtime.law.kernel import Kernel
-from safedmd.runtime.law.layout import LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
+from safedmd.runtime.law.layout import BLIND, LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
 
 _NO_RESULT = int(Status.SINGULAR)
 
@@ -79,6 +79,11 @@ class Controller:
         """V at the last step; NaN if the controller is uncertified or the state gave no V."""
         return float(self._memory[LEVEL])
 
+    @property
+    def mismatch(self) -> float:
+        """Above 1 once an observer's innovations no longer look like those of its logs; NaN with no observer."""
+        return float(self._kernel.arrays.get("mismatch", [np.nan])[0])
+
     def step(self) -> int:
         """One sample on `state`. Whatever the status, `input` is finite, and inside any enforced ranges."""
         return self._kernel.step()
@@ -87,7 +92,7 @@ class Controller:
         """One sample: the input for the measured states `x`. It raises where the law has no result."""
         self.state = x
         status = self.step()
-        if status >= _NO_RESULT:
+        if status >= _NO_RESULT and not (self._file.observer and self._memory[BLIND]):  # an observer bridges a gap
             raise InputError(
                 f"{self._file.name}: no input for x = {self._state.tolist()}: {Status(status).meaning}; "
                 "check the state, or use step(), which gives a status and the steady input",
@@ -118,6 +123,8 @@ class Controller:
         if file.planner is not None:
             start, pending = np.split(whole, [len(self._measured)])
             return bool((pending == setpoints(file.states)[len(start) :]).all()) and self._spare.first_step(start)
+        if file.observer is not None:
+            return file.observer.covers(whole)
         return file.lyapunov is not None and bool(file.level(whole) <= 1)
 
     def reset(self) -> None:
@@ -126,7 +133,7 @@ class Controller:
         self._kernel.reset()
 
     def skip(self, samples: int = 1) -> None:
-        """Say that samples went by with no step, so that the derivative filters span the gap."""
+        """Say that samples went by with no step, so that the filters or the observer span the gap."""
         if not isinstance(samples, Integral) or not 0 <= samples < 2**63:
             raise InputError(f"expected a whole number of samples from 0 up, found {excerpt(samples)}")
         self._memory[SKIPPED] += int(samples)

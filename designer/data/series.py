@@ -1,15 +1,13 @@
 """Logs of outputs and inputs as whole stretches of time, for models that remember more than one sample."""
 
-import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from safedmd.designer.data.samples import Samples
 from safedmd.protocol.arrays import Array, Indices, Mask
 
-MOST_ROWS = 100_000  # further rows of the same rig add time, and next to no knowledge
 _STRETCH = 4000
 FIT, CHOOSE, CHECK = range(3)
 
@@ -26,13 +24,9 @@ class Series:
     edges: Indices
 
     @classmethod
-    def from_trajectories(cls, trajectories: Sequence[tuple[Array, Array]]) -> "Series":
-        """From (T outputs, T − 1 inputs) pairs."""
-        return cls(
-            np.concatenate([outputs[:-1] for outputs, _ in trajectories]),
-            np.concatenate([inputs for _, inputs in trajectories]),
-            np.cumsum([0, *(len(inputs) for _, inputs in trajectories)]),
-        )
+    def of(cls, samples: Samples) -> "Series":
+        starts = np.flatnonzero(np.diff(samples.ticks, prepend=-2) != 1)
+        return cls(samples.states, samples.inputs, np.append(starts, len(samples)))
 
     def __len__(self) -> int:
         return len(self.outputs)
@@ -80,23 +74,3 @@ class Series:
         # One from each run of stretches, by lot: a fixed stride could fall in step with the episodes.
         places = (np.arange(int(wanted) + 1) + np.random.default_rng(0).random(int(wanted) + 1)) * len(self) / count
         return np.isin(stretches, places.astype(int))
-
-    def without_spikes(self) -> tuple["Series", int]:
-        """With each lone reading that jumps far beyond any usual step put midway between its neighbours."""
-        y, steps = self.outputs, np.diff(self.outputs, axis=0)
-        inner = (self.ages[2:] >= 2)[:, None]
-        if not inner.any():
-            return self, 0
-        usual = 4 * np.quantile(np.abs(steps[self.ages[1:] > 0]), 0.99, axis=0)
-        usual += 0.05 * np.ptp(np.quantile(y, [0.01, 0.99], axis=0), axis=0)
-        spikes = inner & (np.abs(steps[:-1]) > usual) & (np.abs(steps[:-1] + steps[1:]) < np.abs(steps[:-1]) / 2)
-        if not 0 < spikes.sum() <= len(self) // 200:  # frequent ones are no accidents, and stay as evidence
-            return self, 0
-        mended = np.vstack([y[:1], np.where(spikes, (y[:-2] + y[2:]) / 2, y[1:-1]), y[-1:]])
-        return replace(self, outputs=mended), int(spikes.sum())
-
-    def digest(self) -> str:
-        digest = hashlib.sha256()
-        for part in (self.outputs, self.inputs):
-            digest.update(np.ascontiguousarray(part, dtype="<f8").data)
-        return "sha256:" + digest.hexdigest()

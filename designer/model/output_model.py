@@ -4,19 +4,21 @@ Units are half ranges from the setpoint. The correction is a regression of the s
 a bank of filters of y and u, and takes up the dynamics that the short one misses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from safedmd.designer.data.series import CHECK, Series
-from safedmd.designer.model.identification import Identified, half_ranges, scale
+from safedmd.designer.model.identification import MOST_ORDER, Identified, half_ranges, scale
 from safedmd.designer.model.predictor import Predictor, Signals, least_squares, whitener
-from safedmd.designer.model.recursion import recur_from_rest
-from safedmd.designer.model.subspace import affordable_lags
+from safedmd.designer.model.recursion import recur_from_rest, spectral_radius
+from safedmd.designer.model.subspace import MOST_DELAY, affordable_lags
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.expressions.dictionary import Dictionary
+from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Signal, setpoints
 
 _LAGS = 8
@@ -102,8 +104,7 @@ class OutputModel:
 
     def rest(self, predictor: Predictor, y: Array, weights: Array, near: Array) -> tuple[Array, Array]:
         """The equilibrium (y, u) that is closest to `y` in these `weights`, and among equals to the input `near`."""
-        gains = predictor.C @ np.linalg.solve(np.eye(predictor.order) - predictor.F, predictor.G)
-        on_y, on_u, on_terms = np.split(gains, [self.p, self.p + self.m], axis=1)
+        on_y, on_u, on_terms = np.split(_steady_gains(predictor), [self.p, self.p + self.m], axis=1)
         wanted, weights = np.append(y, near), np.append(weights, np.full(self.m, 1e-4))
         point = wanted
         for _ in range(20):
@@ -115,12 +116,36 @@ class OutputModel:
             point = wanted - np.linalg.lstsq(rows / weights, miss + rows @ (wanted - point), rcond=1e-13)[0] / weights
         return point[: self.p], point[self.p :]
 
-    def read(self, series: Series) -> "Residuals":
+    def residuals(self, series: Series) -> "Residuals":
         signals = scale(series, self.dictionary, self.inputs)
         short, bank = self.short.innovations(signals.delayed(self.delays)), _filtered(self.poles, signals)
         usable = series.ages >= max((self.poles == 0).sum(), *self.delays)
         w = np.linalg.solve(self.noise, (short - bank @ self.correction.T - self.bias).T).T
         return Residuals(signals, bank, short, w * usable[:, None], usable)
+
+    def about(self, steady: Array) -> "OutputModel":
+        """The same model with these steady inputs, in physical units, as their setpoint."""
+        p, shift = self.p, (steady - setpoints(self.inputs)) / half_ranges(self.inputs)
+        short, whole = (_steady_gains(each)[:, p : p + self.m] @ shift for each in (self.short, self.whole))
+        inputs = tuple(replace(signal, setpoint=value) for signal, value in zip(self.inputs, steady.tolist(), strict=True))
+        return replace(self, inputs=inputs, short=replace(self.short, c=self.short.c + short), bias=self.bias + whole - short)
+
+    def to_json(self) -> dict[str, Any]:
+        arrays = {name: getattr(self.short, name) for name in ("F", "G", "C", "c")}
+        arrays |= {name: getattr(self, name) for name in ("delays", "poles", "correction", "bias", "noise")}
+        return {name: np.asarray(values).tolist() for name, values in arrays.items()}
+
+    @classmethod
+    def read(cls, table: Table, dictionary: Dictionary, inputs: tuple[Signal, ...]) -> "OutputModel":
+        p, m, C = len(dictionary.states), len(inputs), table.array("C", (len(dictionary.states), None))
+        n, delays, poles = C.shape[1], table.array("delays", (m,)), table.array("poles", (None,))
+        short = Predictor(table.array("F", (n, n)), table.array("G", (n, dictionary.size + m)), C, table.array("c", (p,)))
+        noise = table.array("noise", (p, p))
+        sound = np.isin(delays, np.arange(MOST_DELAY + 1)).all() and 0 < n <= MOST_ORDER and 0 < len(poles) <= 100
+        if not (sound and spectral_radius(short.F) < 1 and (np.abs(poles) < 1).all() and np.linalg.cond(noise) < 1e14):
+            raise table.error("", "no design gives such a model; run `safedmd design` again")
+        correction, whole = table.array("correction", (p, len(poles) * (p + m))), tuple(map(int, delays))
+        return cls(dictionary, inputs, short, whole, poles, correction, table.array("bias", (p,)), noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +161,10 @@ class Residuals:
     @property
     def series(self) -> Series:
         return self.signals.series
+
+
+def _steady_gains(predictor: Predictor) -> Array:
+    return np.asarray(predictor.C @ np.linalg.solve(np.eye(predictor.order) - predictor.F, predictor.G))
 
 
 def _bank(poles: Array, width: int) -> tuple[Array, Array]:

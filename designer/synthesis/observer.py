@@ -61,17 +61,28 @@ def design_servo(model: OutputModel, tracked: tuple[int, ...], knobs: Knobs) -> 
     s, y, terms, v, u = np.split(np.eye(n + 2 * t + model.dictionary.size + m), np.cumsum([n + t, p, E.shape[1], t]))
     bend = terms - model.slopes(np.zeros(p)) @ y
     free = wide_A @ s + np.vstack([L, urgency * picked]) @ (y - C @ s[:n])
-    X, U = _held_against(A, B, C, E, tracked)
+    X, U = _steady(A, B, C, E, np.zeros((p, E.shape[1])), np.where(picked.any(axis=0), 1e3, 1.0))
     command = ahead @ free + (U - (ahead @ wide_A)[:, :n] @ X) @ bend
     update = free + wide_B @ u + np.vstack([E @ bend, -urgency * v])
     return Servo(command[:, : -t - m], update, tracked)
 
 
-def _held_against(A: Array, B: Array, C: Array, E: Array, tracked: tuple[int, ...]) -> tuple[Array, Array]:
-    """The steady state and input that keep the outputs still, the tracked ones first, under each column of E."""
-    n, m = B.shape
-    weights = np.where(np.isin(np.arange(len(C)), tracked), 1e3, 1.0)
-    cost, balance = block_diag(C.T * weights**2 @ C, 1e-3 * np.eye(m)), np.hstack([A - np.eye(n), B])
+def resting(model: OutputModel) -> tuple[Array, Array]:
+    """The state of `plain`, and the input, as matrices on z, of a rig that stands still at its reading."""
+    p, plain, n = model.p, model.plain, model.short.order
+    (A, B, _), C, E = model.dynamics(plain, np.zeros(p)), plain.C, plain.G[:, p + model.m :]
+    y, terms = np.split(np.eye(model.dictionary.size), [p])
+    x, u = _steady(A, B, C, E @ (terms - model.slopes(np.zeros(p)) @ y), y, np.ones(p))
+    # What no steady input explains, such as a pendulum's tilt, is the least state that reads so and is not moving.
+    rows = np.vstack([C, 10 * C @ (A - np.eye(len(A)))])[:, :n]
+    x[:n] += np.linalg.solve(rows.T @ rows + 1e-5 * np.eye(n), C[:, :n].T @ (y - C @ x))
+    return x, u
+
+
+def _steady(A: Array, B: Array, C: Array, pushes: Array, wanted: Array, weights: Array) -> tuple[Array, Array]:
+    """For each column of `pushes` on the state, the steady state and input whose outputs are closest to `wanted`."""
+    (n, m), weighted = B.shape, C.T * weights**2
+    cost, balance = block_diag(weighted @ C, 1e-4 * np.eye(m)), np.hstack([A - np.eye(n), B])
     system = np.block([[cost, balance.T], [balance, np.zeros((n, n))]])
-    steady = np.linalg.solve(system, np.vstack([np.zeros((n + m, E.shape[1])), -E]))
+    steady = np.linalg.solve(system, np.vstack([weighted @ wanted, np.zeros((m, pushes.shape[1])), -pushes]))
     return steady[:n], steady[n : n + m]

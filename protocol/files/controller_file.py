@@ -14,6 +14,7 @@ from safedmd.protocol.errors import InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike, read_text, write_atomically
 from safedmd.protocol.files.planner import Planner
+from safedmd.protocol.files.observer import Observer
 from safedmd.protocol.files.recursion import Governor, Recursion
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import (
@@ -30,7 +31,7 @@ from safedmd.protocol.signals import (
 FORMAT = "safedmd-controller"
 VERSION = 2
 MAX_BYTES = 32 << 20
-METHODS = ("state", "lifted", "lqr", "mpc")
+METHODS = ("state", "lifted", "lqr", "mpc", "observer")
 GRADES = ("validated", "assumed", "uncertified")
 
 
@@ -73,6 +74,7 @@ class ControllerFile:
     recursion: Recursion | None = None
     governor: Governor | None = None
     planner: Planner | None = None
+    observer: Observer | None = None
 
     @property
     def states(self) -> tuple[Signal, ...]:
@@ -121,6 +123,8 @@ class ControllerFile:
             raise InputError(f"{self.name} is uncertified and has no Lyapunov function")
         P_inverse = self.lyapunov.P_inverse
         with np.errstate(all="ignore"):
+            if self.observer is not None:
+                return self.observer.level(w[..., : len(self.states)] + setpoints(self.states))
             xi = w @ self.recursion.deviation.T if self.recursion else w[..., : len(P_inverse)]
             return np.asarray(np.sum((xi @ P_inverse) * xi, axis=-1))
 
@@ -163,6 +167,11 @@ class ControllerFile:
         recursion = None
         if "recursion" in root or governor:
             recursion = Recursion.read(root.table("recursion"), size, m, len(governor.signals) if governor else 0)
+        observer = None
+        if "observer" in root:
+            if recursion is None or any(state.source for state in states):
+                raise root.error("observer", "it needs a recursion, and measured states; run `safedmd design` again")
+            observer = Observer.read(root.table("observer"), len(states), len(recursion.limits))
         sides = (len(recursion.deviation),) if recursion else (len(states), size)
         return cls(
             name=check_name(root.text("name"), root.where("name")),
@@ -182,6 +191,7 @@ class ControllerFile:
             recursion=recursion,
             governor=governor,
             planner=Planner.read(root.table("planner"), states, inputs) if root.text("method") == "mpc" else None,
+            observer=observer,
         )
 
     def _content(self) -> dict[str, Any]:
@@ -196,6 +206,7 @@ class ControllerFile:
             "recursion": self.recursion and self.recursion.to_json(),
             "governor": self.governor and self.governor.to_json(),
             "planner": self.planner and self.planner.to_json(),
+            "observer": self.observer and self.observer.to_json(),
         }
         later = {key: value for key, value in later.items() if value}
         return {

@@ -44,7 +44,8 @@ extern "C" {{
 #define {PREFIX}_DT {dt} /* seconds from one step to the next */
 #define {PREFIX}_CHECKSUM "{checksum}"
 
-/* Where several apply, the highest is given. From {PREFIX}_SINGULAR up, u is the steady input. */
+/* Where several apply, the highest is given. From {PREFIX}_SINGULAR up, u is the steady input,
+ * unless an observer is bridging a NaN reading by its prediction. */
 enum {prefix}_status {{
 {statuses}
 }};
@@ -59,7 +60,7 @@ int {prefix}_step(const {real} *x, {real} *u);
 /* Forget all samples, as before a new run. The first run needs no reset. */
 void {prefix}_reset(void);
 
-/* Say that samples went by with no step, so that the derivative filters span the gap. */
+/* Say that samples went by with no step, so that the filters or the observer span the gap. */
 void {prefix}_skip(unsigned long samples);
 
 /* Say that u went to the plant in place of the last step's result. */
@@ -136,6 +137,18 @@ void {prefix}_reference(const {real} *r)
 }}
 """
 
+_MISMATCH_HEADER = """
+/* Above 1 once the observer's innovations no longer look like those of its logs. */
+{real} {prefix}_mismatch(void);
+"""
+
+_MISMATCH_SOURCE = """
+{real} {prefix}_mismatch(void)
+{{
+    return mismatch[0];
+}}
+"""
+
 
 def c_sources(file: ControllerFile, *, single: bool = False, prefix: str = "safedmd") -> dict[str, str]:
     """The text of each file, by its name."""
@@ -150,6 +163,8 @@ def c_sources(file: ControllerFile, *, single: bool = False, prefix: str = "safe
     declared, defined = (
         text.format_map(tracked) * bool(file.tracked) for text in (_REFERENCE_HEADER, _REFERENCE_SOURCE)
     )
+    if file.observer is not None:
+        declared, defined = declared + _MISMATCH_HEADER.format_map(common), defined + _MISMATCH_SOURCE.format_map(common)
     return {
         "controller.h": _HEADER.format_map(common | _header_parts(file, code) | {"reference": declared}),
         "controller.c": _SOURCE.format_map(common | _source_parts(file, code) | {"reference": defined}),

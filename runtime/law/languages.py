@@ -46,6 +46,9 @@ class Writer(ABC):
     def loop(self, index: str, start: int | str, stop: int | str) -> AbstractContextManager[None]: ...
 
     @abstractmethod
+    def repeat(self, condition: str) -> AbstractContextManager[None]: ...
+
+    @abstractmethod
     def when(self, condition: str) -> AbstractContextManager[None]: ...
 
     @abstractmethod
@@ -131,6 +134,9 @@ class PythonWriter(Writer):
     def loop(self, index: str, start: int | str, stop: int | str) -> AbstractContextManager[None]:
         return self._block(f"for {index} in range({start}, {stop}):")
 
+    def repeat(self, condition: str) -> AbstractContextManager[None]:
+        return self._block(f"while {condition}:")
+
     def when(self, condition: str) -> AbstractContextManager[None]:
         return self._block(f"if {condition}:")
 
@@ -193,6 +199,9 @@ class CWriter(Writer):
     def loop(self, index: str, start: int | str, stop: int | str) -> AbstractContextManager[None]:
         # The largest table has more entries than a 16-bit int can count.
         return self._block(f"for (long {index} = {start}; {index} < {stop}; ++{index}) {{", "}")
+
+    def repeat(self, condition: str) -> AbstractContextManager[None]:
+        return self._block(f"while ({condition}) {{", "}")
 
     def when(self, condition: str) -> AbstractContextManager[None]:
         return self._block(f"if ({condition}) {{", "}")

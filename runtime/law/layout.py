@@ -19,6 +19,7 @@ FRESH = 4  # 1 if it took the last one, so that it can still be told which input
 SPENT = 5  # of the governor's budget
 REFERENCE_FAULT = 6  # at the last sample: 0, or the highest of the next two
 LIMITED, IGNORED = 1, 2
+BLIND = 7  # the samples in a row at which an observer had an unusable reading
 
 # A measurement this many range widths from its setpoint is a glitch, which a filter would long remember.
 GLITCH = 100.0
@@ -45,6 +46,9 @@ def initial_memory(file: ControllerFile, *, single: bool) -> dict[str, Array]:
         memory["commanded"] = memory["last_input"]
     if file.governor is not None:
         memory["reference"], memory["target"] = setpoints(file.tracked), np.zeros(len(file.tracked))
+    if file.observer is not None:
+        memory["memory"] = np.pad(memory["memory"], (0, BLIND - REFERENCE_FAULT))
+        memory["drift"], memory["mismatch"] = np.zeros(len(file.states)), np.zeros(1)
     return memory if file.planner is None else memory | planner_memory()
 
 
@@ -68,6 +72,10 @@ def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
         tables["pace"] = np.array([governor.budget, governor.decay, governor.slack])
     if file.planner is not None:
         tables |= planner_tables(file.planner, file.dt)
+    if (observer := file.observer) is not None:
+        tables |= {"prediction": observer.prediction, "whitening": observer.whitening}
+        tables |= {"middle": observer.box.mean(axis=0), "per_half": 2 / np.ptp(observer.box, axis=0)}
+        tables |= {"wild_beyond": highs(file.states) - lows(file.states), "patience": np.array([observer.patience])}
     largest = max(np.abs(table).max() for table in tables.values())
     if not largest <= float(np.finfo(np.float32 if single else np.float64).max):
         mend = "use double, or rescale the signals" if single else "rescale the signals"
@@ -102,7 +110,7 @@ def _gain_table(file: ControllerFile, unit: Array) -> Array:
     rows = [(np.hstack([file.K, recursion.gain]) if recursion else file.K) / unit[:, None]]
     if file.K_w.any():
         rows.append(-(file.K_w.reshape(m, m, size) * (unit / unit[:, None])[..., None]).reshape(m * m, size))
-    if file.lyapunov is not None:
+    if file.lyapunov is not None and file.observer is None:
         factor = np.linalg.cholesky(file.lyapunov.P_inverse).T
         rows.append(np.asarray(factor @ recursion.deviation if recursion else factor, dtype=float))
     if recursion is not None:

@@ -12,6 +12,7 @@ from safedmd.protocol.signals import Derivative, PreviousInput, has_filters, mea
 from safedmd.protocol.status import Status
 from safedmd.runtime.law.languages import Writer
 from safedmd.runtime.law.layout import LEVEL, SKIPPED, STARTED, Tolerances
+from safedmd.runtime.law.observer import ObserverSteps
 from safedmd.runtime.law.recursion import RecursionSteps
 
 
@@ -30,15 +31,21 @@ class _Step:
         self.measured = [names(file.states).index(state.name) for state in measured(file.states)]
         self.bilinear = bool(file.K_w.any())
         self.factor_start = self.m + self.bilinear * self.m**2
-        self.factor_end = self.factor_start + (len(file.lyapunov.P_inverse) if file.lyapunov else 0)
+        self.observer = file.observer and ObserverSteps(code, file)
+        squares = len(file.lyapunov.P_inverse) if file.lyapunov and not self.observer else 0
+        self.factor_end = self.factor_start + squares
         self.recursion = file.recursion and RecursionSteps(code, file)
         self.width = self.factor_end + (self.recursion.count if self.recursion else 0)
         self.size += file.recursion.gain.shape[1] if file.recursion else 0
 
     def write(self) -> None:
-        self._read_states()
         if self.recursion:
             self.recursion.correct()
+        if self.observer:
+            self.observer.catch_up(self._lift, self.width, self.factor_end)
+            self.observer.read()
+        else:
+            self._read_states()
         self._assume_failure()
         self._check_measurements()
         if has_filters(self.file.states):
@@ -47,7 +54,9 @@ class _Step:
         if self.recursion:
             self.recursion.recall()
         self._multiply()
-        if self.file.lyapunov is not None:
+        if self.observer:
+            self.observer.level()
+        elif self.file.lyapunov is not None:
             self._level()
         if self.bilinear:
             self._eliminate()
@@ -200,6 +209,8 @@ class _Step:
         if self.file.lyapunov is not None:
             with code.unless(f"level <= {self.number(1 + self.tolerances.rounding)}"):
                 code.do(f"status = {code.status(Status.OUTSIDE_REGION)}")
+        if self.observer:
+            self.observer.conclude()
         code.do("return status")
 
     def _clip(self) -> None:

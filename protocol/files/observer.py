@@ -1,0 +1,48 @@
+"""What a law has whose memory estimates the plant's state: it can predict its readings, and so judge them."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.tables import Table
+
+MAX_PATIENCE = 1000
+DRIFT_RATE = 0.1  # at which the innovations' running mean, which a load leaves, follows them
+POWER_RATE = 0.01  # likewise for their mean square about it
+POWER_CAP = 3.0  # the most that one sample counts for, so that it takes some forty of them to raise an alarm
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """The readings, from the setpoint, are expected at `prediction`·s.
+
+    The mismatch is the running mean of ‖`whitening`·innovation‖², and is below 1 throughout the logs. Up to
+    `patience` samples in a row that are skipped or unusable are bridged by the prediction; after more, the law
+    starts afresh. `box` holds the lowest and the highest readings for which the error is bounded, and V is 1 on its
+    faces. `starts` is the box of readings from which the grade lets a run start.
+    """
+
+    prediction: Array
+    whitening: Array
+    box: Array
+    starts: Array
+    patience: int
+
+    @classmethod
+    def read(cls, table: Table, outputs: int, memory: int) -> "Observer":
+        box, starts = (table.array(key, (2, outputs)) for key in ("box", "starts"))
+        if not ((box[0] < box[1]) & (box[0] <= starts[0]) & (starts[1] <= box[1])).all():
+            raise table.error("box", "expected lows, then highs, that hold the starts; run `safedmd design` again")
+        prediction, whitening = table.array("prediction", (outputs, memory)), table.array("whitening", (outputs,) * 2)
+        return cls(prediction, whitening, box, starts, table.integer("patience", at_least=0, at_most=MAX_PATIENCE))
+
+    def to_json(self) -> dict[str, Any]:
+        return {part.name: np.asarray(getattr(self, part.name)).tolist() for part in fields(self)}
+
+    def level(self, readings: Array) -> Array:
+        return np.asarray((((2 * readings - self.box.sum(axis=0)) / np.ptp(self.box, axis=0)) ** 2).max(axis=-1))
+
+    def covers(self, readings: Array) -> bool:
+        return bool(((self.starts[0] <= readings) & (readings <= self.starts[1])).all())
