@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise problem.root.error("plant", "missing; give its equations, or serve real hardware with `Rig`")
     settings = read_simulation(problem)
     if arguments.x0 is not None:
-        settings = dataclasses.replace(settings, x0=_parse_state(arguments.x0, problem.states))
+        settings = dataclasses.replace(settings, x0=_parse_state(arguments.x0, problem.plant_states))
     if arguments.seed is not None:
         settings = dataclasses.replace(settings, seed=arguments.seed)
     schedule = Schedule(duration=arguments.duration or settings.duration, lockstep=arguments.lockstep)
@@ -67,7 +67,7 @@ def _summary(problem: ProblemFile, result: PlantResult) -> str:
     dropped = {"late": result.late, "malformed": result.malformed, "foreign": result.foreign}
     return (
         f"{problem.name}: {result.steps} samples, {'ended on a fault' if result.fault else 'done'}\n"
-        f"  final state       {listed(problem.states, result.final_state)}\n"
+        f"  final state       {listed(problem.plant_states, result.final_state)}\n"
         f"  safe input        {listed(problem.inputs, result.final_input)}\n"
         f"  missed            {result.missed} (at most {result.longest_miss_run} in a row), "
         f"{result.overruns} overruns\n"

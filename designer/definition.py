@@ -35,7 +35,7 @@ class Definition:
 
     @classmethod
     def read(cls, file: ProblemFile, arrays: Logs | Transitions | None) -> "Definition":
-        method = choose_method(file.root.table("design"))
+        method = choose_method(file.root.table("design"), file.has_outputs)
         given = Given(file, arrays, method.layout)
         data = file.root.table("data").allow(*SAMPLING_KEYS, *LOG_KEYS)
         for key in SAMPLING_KEYS if given.has_logs else LOG_KEYS:
@@ -58,10 +58,11 @@ class Problem:
         self,
         *,
         dt: float,
-        states: Mapping[str, Sequence[float]],
+        states: Mapping[str, Sequence[float]] | None = None,
+        outputs: Mapping[str, Sequence[float]] | None = None,
         inputs: Mapping[str, Sequence[float]],
         name: str = "problem",
-        setpoint: Mapping[str, float] | None = None,
+        setpoint: Mapping[str, float | str] | None = None,
         derivatives: Section | None = None,
         plant: Section | None = None,
         data: Section | Logs | Transitions | None = None,
@@ -78,6 +79,7 @@ class Problem:
             "name": name,
             "dt": dt,
             "states": states,
+            "outputs": outputs,
             "inputs": inputs,
             "setpoint": setpoint,
             "derivatives": derivatives,

@@ -8,6 +8,7 @@ import numpy as np
 from safedmd.designer.definition import Problem, as_problem, definition_of
 from safedmd.designer.methods.base import Task
 from safedmd.designer.methods.kinds import method_of, read_certified
+from safedmd.designer.methods.observer.method import ObserverMethod
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.results.summary import AnyController, Check, Design, as_controller
@@ -33,6 +34,8 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     """
     file = as_controller(controller)
     where = "controller" if isinstance(controller, Design | ControllerFile) else str(controller)
+    if file.observer is not None:
+        return _check_observer(file, as_problem(problem), where)
     certified, problem = read_certified(file, where), as_problem(problem)
     require_same_loop(file, definition_of(problem).given.file, where)
     definition = definition_of(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
@@ -51,10 +54,19 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(source.notes)})
 
 
+def _check_observer(file: ControllerFile, problem: Problem, where: str) -> Check:
+    definition = definition_of(problem)
+    require_same_loop(file, definition.given.file, where)
+    with one_blas_thread():
+        task = Task(open_source(definition.given), definition.settings, None, lambda *_: None)
+        verdict, margin = ObserverMethod().recheck(file, task, where)
+    return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(task.source.notes)})
+
+
 def require_same_loop(controller: ControllerFile, file: ProblemFile, where: str) -> None:
     states = controller.states[: plant_size(controller)]
     for what, ours, theirs in (
-        ("states", list(names(states)), list(names(file.states))),
+        ("outputs" if file.has_outputs else "states", list(names(states)), list(names(file.states))),
         ("inputs", list(names(controller.inputs)), list(names(file.inputs))),
         ("derivatives", _filters(states), _filters(file.states)),
         ("dt", controller.dt, file.dt),

@@ -82,10 +82,10 @@ def check_name(name: str, where: str) -> str:
     return name
 
 
-def check_signals(states: Sequence[Signal], inputs: Sequence[Signal], source: str) -> None:
+def check_signals(states: Sequence[Signal], inputs: Sequence[Signal], source: str, heading: str = "states") -> None:
     """Refuse signals that contradict each other. `source` names their file."""
     seen: set[str] = set()
-    for section, signals, limit in (("states", states, MAX_STATES), ("inputs", inputs, MAX_INPUTS)):
+    for section, signals, limit in ((heading, states, MAX_STATES), ("inputs", inputs, MAX_INPUTS)):
         if not 1 <= len(signals) <= limit:
             raise InputError(
                 f"{source}: {section}: found {len(signals)}; give 1 to {limit}, each as name = [low, high]"

@@ -36,17 +36,17 @@ class Plant:
         table = problem.root.table("plant").allow("parameters", "dynamics", "update")
         if ("dynamics" in table) == ("update" in table):
             raise table.error("", "give either [plant.dynamics] (time derivatives) or [plant.update] (a map)")
-        variables = names(problem.states + problem.inputs)
+        variables = names(problem.plant_states + problem.inputs)
         parameters = read_parameters(problem) | dict(overrides or {})
-        section = table.table("update" if "update" in table else "dynamics").allow(*names(problem.states))
+        section = table.table("update" if "update" in table else "dynamics").allow(*names(problem.plant_states))
 
         def equation(name: str) -> Expression:
             is_number = isinstance(section.values.get(name), Real)
             text = repr(section.number(name)) if is_number else section.text(name)
             return parse_expression(text, variables, section.where(name), parameters)
 
-        equations = tuple(equation(name) for name in names(problem.states))
-        return cls(problem.states, problem.inputs, problem.dt, equations, "update" in table, section.where())
+        equations = tuple(equation(name) for name in names(problem.plant_states))
+        return cls(problem.plant_states, problem.inputs, problem.dt, equations, "update" in table, section.where())
 
     def step(self, states: Array, inputs: Array, fraction: float = 1.0) -> Array:
         """The states after `fraction` of a sample under held inputs; a map takes whole samples only."""
@@ -103,6 +103,6 @@ def read_parameters(problem: ProblemFile) -> dict[str, float]:
     """The problem's `[plant.parameters]`."""
     table = problem.root.table("plant").table("parameters")
     for name in table:
-        if check_name(name, table.where()) in names(problem.states + problem.inputs):
+        if check_name(name, table.where()) in names(problem.plant_states + problem.inputs):
             raise table.error(name, "a signal has this name too; rename one")
     return {name: table.number(name) for name in table}

@@ -59,7 +59,7 @@ def read_simulation(problem: ProblemFile) -> Simulation:
     saturation = table.table("saturation").allow(*names(problem.inputs))
     hold = max(guard.DEFAULT_HOLD, math.ceil(min(_HOLD_AT_LEAST / problem.dt, 1e9)))
     return Simulation(
-        x0=_start(table, problem.states),
+        x0=_start(table, problem.plant_states),
         duration=table.number("duration", DEFAULT_DURATION, above=0),
         seed=table.integer("seed", 0),
         parameters={name: parameters.number(name) for name in parameters},
@@ -124,7 +124,7 @@ def _disturbance(entry: Table, problem: ProblemFile) -> Disturbance:
     duration = entry.number("duration", at_least=0) if "duration" in entry else math.inf
     first = in_samples(start, problem.dt)
     return Disturbance(
-        signal=entry.text("signal", choices=names(problem.states + problem.inputs)),
+        signal=entry.text("signal", choices=names(problem.plant_states + problem.inputs)),
         offset=entry.number("offset", 0.0),
         noise=entry.number("noise", 0.0, at_least=0),
         first=first,

@@ -23,7 +23,7 @@ class Simulator(Hardware):
         self._settings, self._dt, self._discrete = settings, problem.dt, plant.discrete
         self._integrator = Integrator(plant)
         self._integrator.state[:] = settings.x0
-        super().__init__(names(problem.states), settings.x0)
+        super().__init__(names(problem.plant_states), settings.x0)
         self._input_names = names(problem.inputs)
         self._sensors = [self.state_names.index(name) for name in names(measured(problem.states))]
         self._sensor_random, self._network_random, self._disturbance_random = (
@@ -44,7 +44,7 @@ class Simulator(Hardware):
 
     def read(self) -> tuple[list[float], list[float]]:
         state = self.state
-        values = state if len(state) == len(self._sensors) else [state[index] for index in self._sensors]
+        values = [state[index] for index in self._sensors]
         return values if self._exact_sensors else self._sense(values), self._acting
 
     def transit(self) -> float | None:

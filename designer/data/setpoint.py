@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError, InputError
-from safedmd.protocol.signals import Signal, highs, lows, setpoints
+from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
 from safedmd.sim.plant import Plant
 
 _TYPED = 5e-4  # of a range: a setpoint this close to an equilibrium is that one, typed with few digits
@@ -66,3 +66,28 @@ def no_equilibrium(inputs: Sequence[Signal], holding: Array | None, estimated: b
         f"the setpoint is no equilibrium under the steady input given; {values} would hold it; {mend}",
         {"cause": "setpoint", "steady_input": holding.tolist()},
     )
+
+
+def find_rest(plant: Plant, fixed: Sequence[str], near: Array | None = None) -> Plant:
+    """With the setpoints of all but the `fixed` signals moved to where the plant rests, starting from `near`."""
+    signals, n = plant.states + plant.inputs, len(plant.states)
+    centre, widths = setpoints(signals) if near is None else near, highs(signals) - lows(signals)
+    free = np.flatnonzero(~np.isin(names(signals), fixed))
+
+    def point(move: Array) -> Array:
+        return np.asarray(centre + (move @ np.eye(len(signals))[free]) * widths)
+
+    def drift(at: Array) -> Array:
+        return np.asarray(np.nan_to_num((plant.step(at[..., :n], at[..., n:]) - at[..., :n]) / widths[:n], nan=1e9))
+
+    size = np.median(np.abs(drift(np.random.default_rng(0).uniform(lows(signals), highs(signals), (50, len(signals))))), axis=0)
+    found = least_squares(
+        lambda move: drift(point(move)) / (size + 1e-300), np.zeros(len(free)), method="dogbox", xtol=1e-15, ftol=1e-15, gtol=1e-15
+    )
+    rest = point(found.x)
+    if np.abs(found.fun).max() > 1e-2:
+        raise no_equilibrium(plant.inputs, None)
+    if not ((lows(plant.inputs) < rest[n:]) & (rest[n:] < highs(plant.inputs))).all():
+        raise no_equilibrium(plant.inputs, rest[n:])
+    moved = [replace(signal, setpoint=value) for signal, value in zip(signals, rest.tolist(), strict=True)]
+    return replace(plant, states=tuple(moved[:n]), inputs=tuple(moved[n:]))

@@ -16,6 +16,7 @@ from safedmd.designer.model.identification import MOST_ORDER, Identified, half_r
 from safedmd.designer.model.predictor import Predictor, Signals, least_squares, whitener
 from safedmd.designer.model.recursion import recur_from_rest, spectral_radius
 from safedmd.designer.model.subspace import MOST_DELAY, affordable_lags
+from safedmd.designer.model.systems import System
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.tables import Table
@@ -102,12 +103,13 @@ class OutputModel:
         L = L + E @ self.slopes(y)
         return predictor.F + L @ predictor.C, B, L
 
-    def rest(self, predictor: Predictor, y: Array, weights: Array, near: Array) -> tuple[Array, Array]:
-        """The equilibrium (y, u) that is closest to `y` in these `weights`, and among equals to the input `near`."""
+    def rest(self, predictor: Predictor, tracked: tuple[int, ...], references: Array | float = 0.0) -> tuple[Array, Array]:
+        """The equilibrium (y, u) with the tracked outputs at these references, and the rest nearest to the setpoint."""
         on_y, on_u, on_terms = np.split(_steady_gains(predictor), [self.p, self.p + self.m], axis=1)
-        wanted, weights = np.append(y, near), np.append(weights, np.full(self.m, 1e-4))
+        wanted, weights = np.zeros(self.p + self.m), np.append(np.ones(self.p), np.full(self.m, 0.02))
+        wanted[list(tracked)], weights[list(tracked)] = references, 1e4
         point = wanted
-        for _ in range(20):
+        for _ in range(12 if on_terms.size else 1):
             y, u = np.split(point, [self.p])
             miss = on_y @ y + on_u @ u + on_terms @ self.lifted(y)[self.p :] + predictor.c - y
             rows = np.hstack([on_y + on_terms @ self.slopes(y) - np.eye(self.p), on_u])
@@ -115,6 +117,14 @@ class OutputModel:
                 break
             point = wanted - np.linalg.lstsq(rows / weights, miss + rows @ (wanted - point), rcond=1e-13)[0] / weights
         return point[: self.p], point[self.p :]
+
+    def closed_rest(self, law: System) -> Array:
+        """Where the outputs rest under this law from z to u, if their constants leave them near the setpoint."""
+        whole, (A, B, L) = self.whole, self.dynamics(self.whole, np.zeros(self.p))
+        z = np.vstack([np.eye(self.p), self.slopes(np.zeros(self.p))])
+        through = np.pad(z @ whole.c[:, None], ((0, 0), (0, self.m)))
+        loop = System(A, np.column_stack([L @ whole.c, B]), z @ whole.C, through).closed_by(law)
+        return np.asarray(loop.C @ np.linalg.solve(np.eye(len(loop.A)) - loop.A, loop.B) + loop.D)[: self.p, 0]
 
     def residuals(self, series: Series) -> "Residuals":
         signals = scale(series, self.dictionary, self.inputs)

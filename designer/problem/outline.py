@@ -18,10 +18,11 @@ class Outline:
     states: tuple[Signal, ...]
     inputs: tuple[Signal, ...]
     enforce_ranges: bool
+    unknown: tuple[str, ...] = ()  # the inputs whose steady value is yet to be found
 
     @classmethod
     def of(cls, file: ProblemFile) -> "Outline":
-        return cls(file.name, file.dt, file.states, file.inputs, file.enforce_ranges)
+        return cls(file.name, file.dt, file.states, file.inputs, file.enforce_ranges, file.unknown)
 
     def ranges(self) -> Box:
         """The ranges as a box. Refuses a setpoint on the edge of one, which leaves no room for a region."""

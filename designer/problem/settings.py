@@ -26,6 +26,7 @@ class Settings:
     state_weight: float
     input_weight: float
     goals: Goals
+    order: int | None = None
     planning: PlanSettings = field(default_factory=PlanSettings)
 
     @classmethod
@@ -36,6 +37,7 @@ class Settings:
         return cls(
             rate=_rate(table, outline.dt),
             delta=table.number("delta", 0.05, at_least=1e-12, at_most=0.5),
+            order=table.integer("order", at_least=1) if "order" in table else None,
             bilinear_gain=table.flag("bilinear_gain", True),
             delay=table.integer("delay", 0, at_most=1),
             error_bound=(bound.number("cx", at_least=0), bound.number("cu", at_least=0)) if given else None,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safedmd.designer.definition import Problem
+from safedmd.protocol.errors import plural
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
 
@@ -92,11 +93,12 @@ def design_rows(controller: ControllerFile) -> Rows:
     evidence = controller.evidence
     observables = controller.dictionary.observables
     listed = ", ".join(observables) if len("".join(observables)) < 150 else f"{len(observables)} observables"
+    sensed = "outputs" if controller.observer else "states"
     rows = [
         ("Grade", f"{controller.grade}: {GRADE_MEANINGS[controller.grade]}"),
         (
             "Design",
-            f"{controller.name}, method {controller.method}; dictionary: the states{listed and ', ' + listed}",
+            f"{controller.name}, method {controller.method}; dictionary: the {sensed}{listed and ', ' + listed}",
         ),
     ]
     if controller.lyapunov is not None and "extents" in evidence:
@@ -114,8 +116,24 @@ def design_rows(controller: ControllerFile) -> Rows:
         ]
     if evidence.get("margins"):
         rows.append(("Margins", _margins(evidence["margins"])))
+    rows += _observer_rows(controller) if controller.observer and "order" in evidence else []
+    if evidence.get("settles_within"):
+        band = zip(controller.states, evidence["settles_within"], strict=False)
+        rows += [("Settles", "within " + ", ".join(f"{signal.name} ±{width:.3g}" for signal, width in band))]
     rows += _evidence_rows(evidence)
     return rows + [("Next", text) for text in evidence.get("advice", ())]
+
+
+def _observer_rows(controller: ControllerFile) -> Rows:
+    evidence = controller.evidence
+    late = "".join(f"; {name} acts {plural(count, 'sample')} late" for name, count in evidence["delays"].items() if count)
+    steady = ", ".join(f"{signal.name} = {signal.setpoint:.4g}" for signal in controller.inputs)
+    starts = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["starts"].items())
+    return [
+        ("Model", f"order {evidence['order']}{late}; steady {steady}"),
+        ("Speed", f"time constant {evidence['time_constant']:.3g} s on the model"),
+        ("Starts", f"from rest at {starts}"),
+    ]
 
 
 def _planner_rows(evidence: Mapping[str, Any]) -> Rows:

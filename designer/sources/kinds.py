@@ -3,9 +3,10 @@
 from safedmd.designer.sources.base import Given, Progress, Source
 from safedmd.designer.sources.both import QueriedAndLogged
 from safedmd.designer.sources.logged import Logged
+from safedmd.designer.sources.piloted import Piloted
 from safedmd.designer.sources.queried import Queried
 
-_KINDS: tuple[type[Source], ...] = (Queried, Logged, QueriedAndLogged)
+_KINDS: tuple[type[Source], ...] = (Piloted, Queried, Logged, QueriedAndLogged)
 
 
 def open_source(given: Given, progress: Progress = lambda *_: None) -> Source:

@@ -24,7 +24,7 @@ _MOST_TRIALS = 120
 class Trial:
     """`gain` is that of the loop through the error's channels, under `multipliers`."""
 
-    knobs: Knobs
+    knobs: Knobs | None
     cost: float
     servo: Servo | None = None
     gain: float = np.inf
@@ -49,7 +49,7 @@ class Tuner:
             for axis in (1, 0, 3, 2) if self.tracked else (0, 3, 2):
                 for move in np.array([1, -1])[:, None] * stride * np.eye(4)[axis] * (1, 1, 1.5, 1.5):
                     start = best.knobs
-                    while (knobs := self._allowed(np.add(best.knobs, move))) not in tried:
+                    while best.knobs and (knobs := self._allowed(np.add(best.knobs, move))) not in tried:
                         tried.add(knobs)
                         if (trial := self.trial(knobs)).cost < best.cost - 0.01:
                             best = trial

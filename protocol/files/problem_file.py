@@ -5,7 +5,7 @@ Each further section is read, and checked for typos, by the package that owns it
 
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from safedmd.protocol.errors import InputError, excerpt
@@ -17,6 +17,7 @@ VERSION = 1
 MAX_BYTES = 1 << 20
 SECTIONS = (
     "states",
+    "outputs",
     "inputs",
     "setpoint",
     "derivatives",
@@ -40,7 +41,11 @@ def _mend(text: str, complaint: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ProblemFile:
-    """`root` is the whole document; relative paths in it start from `folder`."""
+    """`root` is the whole document; relative paths in it start from `folder`.
+
+    `states` are what the controller reads, and so the outputs if there are any. `behind` then holds the states of
+    the equations. `unknown` names the inputs whose steady value is yet to be found.
+    """
 
     name: str
     dt: float
@@ -49,6 +54,16 @@ class ProblemFile:
     enforce_ranges: bool
     root: Table
     folder: Path
+    behind: tuple[Signal, ...] = ()
+    unknown: tuple[str, ...] = ()
+
+    @property
+    def has_outputs(self) -> bool:
+        return "outputs" in self.root
+
+    @property
+    def plant_states(self) -> tuple[Signal, ...]:
+        return self.behind or self.states
 
     @classmethod
     def load(cls, path: PathLike) -> "ProblemFile":
@@ -67,8 +82,11 @@ class ProblemFile:
         root.require_version(VERSION, default=VERSION)
         root.allow("version", "name", "dt", *SECTIONS)
         states, inputs = root.table("states"), root.table("inputs")
-        setpoint = root.table("setpoint").allow(*states, *inputs)
+        sensed = _outputs(root) if "outputs" in root else states
+        setpoint = root.table("setpoint").allow(*states, *sensed, *inputs)
         derivatives = root.table("derivatives").allow(*states)
+        left_out = "auto" if "outputs" in root else 0
+        unknown = tuple(name for name in inputs if str(setpoint.values.get(name, left_out)) == "auto")
 
         def signal(ranges: Table, name: str) -> Signal:
             low, high = ranges.array(name, (2,)).tolist()
@@ -76,16 +94,33 @@ class ProblemFile:
             if name in derivatives:
                 entry = derivatives.table(name).allow("of", "time_constant")
                 source = Derivative(entry.text("of"), entry.number("time_constant", 0.0, at_least=0))
-            return Signal(name, low, high, setpoint.number(name, 0.0), source)
+            steady = min(max(0.0, low), high) if name in unknown else setpoint.number(name, 0.0)
+            return Signal(name, low, high, steady, source)
+
+        def behind(name: str) -> Signal:
+            state = signal(states, name)
+            return replace(state, setpoint=setpoint.number(name, min(max(0.0, state.low), state.high)))
 
         problem = cls(
             name=check_name(root.text("name", "problem"), root.where("name")),
             dt=root.number("dt", above=0),
-            states=tuple(signal(states, name) for name in states),
+            states=tuple(signal(sensed, name) for name in sensed),
             inputs=tuple(signal(inputs, name) for name in inputs),
             enforce_ranges=root.table("design").flag("enforce_ranges", True),
             root=root,
             folder=folder,
+            behind=tuple(behind(name) for name in states if sensed is not states),
+            unknown=unknown,
         )
-        check_signals(problem.states, problem.inputs, root.source)
+        check_signals(problem.states, problem.inputs, root.source, "states" if sensed is states else "outputs")
+        if problem.behind:
+            check_signals(problem.behind, problem.inputs, root.source)
         return problem
+
+
+def _outputs(root: Table) -> Table:
+    if "derivatives" in root:
+        raise root.error("derivatives", "with [outputs], an observer estimates all rates; remove this section")
+    if ("states" in root) != ("plant" in root):
+        raise root.error("states", "beside [outputs], it lists the states of the equations in [plant]; give both, or neither")
+    return root.table("outputs").allow(*root.table("states")) if "states" in root else root.table("outputs")

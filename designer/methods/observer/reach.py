@@ -1,5 +1,6 @@
 """Which references and starts an observer's grade speaks for: those that its model comes through, with clipping."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,16 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safedmd.designer.bounds.from_outputs import GrowingError
+from safedmd.designer.data.setpoint import find_rest
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel
+from safedmd.designer.model.recursion import spectral_radius
+from safedmd.designer.problem.goals import DEFAULT_LOAD, Goals
+from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.synthesis.observer import resting
 from safedmd.designer.synthesis.observer_law import Reach
 from safedmd.designer.validation.trials import MOST_SAMPLES, modelled, run_law
 from safedmd.protocol.arrays import Array, Mask
+from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.signals import highs, lows, setpoints
+from safedmd.protocol.signals import highs, lows, names, setpoints
+from safedmd.sim.plant import Plant
 
-LOAD = 0.05  # of each input's half range
 _SHARE = 0.5  # of the room that is left at rest, which a move of the reference may use
 _START_SHARES = (0.8, 0.55, 0.35, 0.2, 0.1, 0.04)
 _ATTEMPTS = ((1, 1), (0.5, 1), (0.25, 0.8), (0.12, 0.5), (0.06, 0.25))  # shares of the jump, and of the references
@@ -30,6 +36,11 @@ def corners(count: int) -> Array:
     return np.vstack([some, 1 - some])
 
 
+def loads_of(goals: Goals, model: OutputModel) -> Array:
+    """In half ranges."""
+    return np.full(model.m, DEFAULT_LOAD) if goals.load is None else goals.load / half_ranges(model.inputs)
+
+
 @dataclass(frozen=True, eq=False)
 class Reaching:
     """In half ranges. `inputs` are the lowest and highest that the logs speak for, and `jitter` what noise takes
@@ -37,6 +48,7 @@ class Reaching:
 
     model: OutputModel
     error: GrowingError
+    goals: Goals
     tracked: tuple[int, ...]
     band: Array
     inputs: Array
@@ -60,9 +72,7 @@ class Reaching:
         return None if self.tracked else self._with_starts(Reach(references, jump, self.lag, np.zeros((2, p))))
 
     def rest(self, references: Array) -> tuple[Array, Array]:
-        wanted, weights = np.zeros(self.model.p), np.ones(self.model.p)
-        wanted[list(self.tracked)], weights[list(self.tracked)] = references, 1e4
-        return self.model.rest(self.model.plain, wanted, weights, np.zeros(self.model.m))
+        return self.model.rest(self.model.plain, self.tracked, references)
 
     @property
     def _box(self) -> Array:
@@ -79,7 +89,10 @@ class Reaching:
         """The widest at which the loop can rest, with room for a load and for noise."""
         edge = np.maximum(self.band, 0.04 * np.ptp(self._box, axis=0))
         references = (self._box + np.array([edge, -edge]))[:, self.tracked].clip([[-np.inf], [0]], [[0], [np.inf]])
-        spare = np.minimum(2 * LOAD + self.jitter, 0.7 * self._room(np.zeros((1, self.model.m)), self.inputs))
+        for column, signal in enumerate(self.model.outputs[index] for index in self.tracked):
+            asked = np.subtract(self.goals.reference_range.get(signal.name, (signal.low, signal.high)), signal.setpoint)
+            references[:, column] = references[:, column].clip(*asked / half_ranges((signal,)))
+        spare = np.minimum(2 * loads_of(self.goals, self.model) + self.jitter, 0.7 * self._room(np.zeros((1, self.model.m)), self.inputs))
 
         def restful(v: Array) -> bool:
             y, u = self.rest(v)
@@ -94,8 +107,9 @@ class Reaching:
     def _with_starts(self, reach: Reach) -> Reach | None:
         """Tracked outputs start anywhere in their reference range, and the others as far out as passes."""
         p, tracked, boxes = self.model.p, list(self.tracked), []
+        rest = self.rest(np.zeros(len(tracked)))[0]
         for within, share in itertools.product((1, 0.5) if tracked else (1,), _START_SHARES):
-            boxes.append(share * self._box)
+            boxes.append(rest + share * (self._box - rest))
             boxes[-1][:, tracked] = within * reach.references
         boxes = sorted(boxes, key=lambda box: -np.ptp(box, axis=0).prod()) if len(tracked) < p else boxes[:: len(_START_SHARES)]
         starts = np.vstack([np.take_along_axis(box, corners(p), axis=0) for box in boxes])
@@ -112,7 +126,7 @@ class Reaching:
         rest_y, rest_u = self.rest(np.zeros(len(self.tracked)))
         still = np.concatenate([rest_y, rest_u, model.lifted(rest_y)[p:]])
         x += np.linalg.solve(np.eye(model.plain.order) - model.plain.F, model.plain.G @ still) - resting(model)[0] @ model.lifted(rest_y)
-        rigs = modelled(model, x, 1 + signs[:, :1] * self.error.gain, signs[:, 1:] * LOAD * bool(self.tracked), rest_u + u)
+        rigs = modelled(model, x, 1 + signs[:, :1] * self.error.gain, signs[:, 1:] * loads_of(self.goals, model) * bool(self.tracked), rest_u + u)
         centre, units = setpoints(model.outputs), model.units[:p]
         # Clipping can make a move far slower than the loop: allow for the time that the inputs' room takes.
         governed = (np.ptp(reach.references, axis=0) / reach.jump).sum()
@@ -125,3 +139,40 @@ class Reaching:
         calm = (np.ptp(runs.commands[late], axis=0) < 0.1 * half_ranges(model.inputs)).all(axis=1)
         arrived = (np.abs(y[-1][:, self.tracked] - references) < 0.02).all(axis=1) | (samples == MOST_SAMPLES)
         return np.asarray((inside & calm & arrived).reshape(4, count).all(axis=0))
+
+
+def check_on_equations(
+    controller: ControllerFile, certificate: ObserverCertificate, plant: Plant
+) -> tuple[str, tuple[str, ...]]:
+    """Runs from the corners of the starts to the far ends of the references: what was tested, and any doubts."""
+    assert controller.observer is not None
+    model, outputs = certificate.model, names(controller.states)
+    picked = [names(plant.states).index(name) for name in outputs]
+    tracked = [outputs.index(signal.name) for signal in controller.tracked]
+    first = np.take_along_axis(controller.observer.starts, corners(model.p), axis=0)
+    references = (lows(controller.tracked) + highs(controller.tracked)) - first[:, tracked]
+    x = np.tile(setpoints(plant.states), (len(first), 1))
+    for row, start in zip(x, first, strict=True):
+        row[picked] = start
+        with contextlib.suppress(CertificationError):  # where it cannot rest, the hidden states are at the setpoint
+            row[:] = setpoints(find_rest(plant, outputs, np.append(row, setpoints(plant.inputs))).states)
+
+    def rigs(inputs: Array) -> Array:
+        x[:] = plant.step(x, inputs)
+        return x[:, picked]
+
+    pace = 1 / (1 - controller.governor.decay) if controller.governor else 1 / (1 - spectral_radius(certificate.loop(controller).A))
+    moves = (highs(controller.tracked) - lows(controller.tracked)) @ controller.governor.costs if controller.governor else 0
+    samples = int(min(pace * (20 + 1.5 * moves) + 100, MOST_SAMPLES))
+    y = run_law(controller, rigs, first, references, samples).readings
+    wanted = y[-1].copy() if tracked else np.tile(setpoints(controller.states), (len(first), 1))
+    wanted[:, tracked] = references
+    inside = ((lows(controller.states) <= y) & (y <= highs(controller.states))).all(axis=(0, 2))
+    settled = (np.abs(y[-samples // 10 :] - wanted) <= certificate.band * model.units[: model.p]).all(axis=(0, 2))
+    doubts = tuple(
+        f"On the equations, the run from {', '.join(f'{n} = {v:.3g}' for n, v in zip(outputs, first[np.argmin(held)], strict=True))} "
+        f"{failure}; narrow the ranges, or add to the dictionary."
+        for held, failure in ((inside, "leaves the ranges"), (settled, "does not end in the settling band"))
+        if not held.all()
+    )
+    return f"On the equations: {len(first)} runs from the corners of the starts, with clipping.", doubts

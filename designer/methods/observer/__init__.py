@@ -1,0 +1,1 @@
+"""`method = "observer"`: a controller from the logged inputs and outputs alone."""

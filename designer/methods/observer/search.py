@@ -1,0 +1,185 @@
+"""For one model: the widest box of outputs on which a good controller is proved, and what it can then be asked."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from safedmd.designer.bounds.from_outputs import LEAST_GAIN, GrowingError, Remainder, doubt
+from safedmd.designer.bounds.output_channels import OutputChannels
+from safedmd.designer.data.series import CHECK
+from safedmd.designer.methods.observer.reach import Reaching
+from safedmd.designer.model.identification import half_ranges
+from safedmd.designer.model.output_model import OutputModel, Residuals
+from safedmd.designer.model.recursion import recur_from_rest, spectral_radius
+from safedmd.designer.model.systems import System
+from safedmd.designer.problem.outline import Outline
+from safedmd.designer.problem.settings import Settings
+from safedmd.designer.proof.observer import ObserverCertificate
+from safedmd.designer.synthesis.observer_law import export, with_monitor
+from safedmd.designer.synthesis.tuning import Trial, Tuner, lyapunov_factor
+from safedmd.designer.validation.settling import Replay, settling_band
+from safedmd.protocol.arrays import Array, Mask
+from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.signals import highs, lows, setpoints
+
+# Boxes, as multiples of what the logs span: of the tracked outputs, and of the others.
+_WIDER = ((2.5, 1.5), (1.7, 1.2))
+_NARROWER = ((1.2, 1.1), (1.2, 0.6), (0.8, 0.6), (0.5, 0.4), (0.3, 0.25))
+_PROVABLE = 0.95  # of the gain through the channels
+_PRICE_OF_WIDTH = 0.5  # in the tuner's cost: about a loop that is half as slow again
+_WEAK_DOUBT = 0.25  # about one standard deviation
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """`lag` is the loop's time constant, in samples. With a `weak` bound, the proof is hardly more than the model's."""
+
+    controller: ControllerFile
+    certificate: ObserverCertificate
+    residuals: Residuals
+    lag: float
+    weak: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    outline: Outline
+    settings: Settings
+    model: OutputModel
+    tracked: tuple[int, ...]
+    residuals: Residuals
+
+    def best(self, weak: bool) -> Proposal | None:
+        start = None
+        for position, box in enumerate(_NARROWER[:1] if weak else _NARROWER):
+            error, trial = self._tuned(box, start, weak)
+            start = trial if trial.gain < 2 else start
+            if not trial.gain < _PROVABLE:
+                if trial.gain > 6:
+                    return None
+                continue
+            options = [(error, trial)]
+            for wider in _WIDER if self.tracked and not position and not weak else ():
+                option = self._tuned(wider, trial, weak)
+                if option[1].gain < _PROVABLE and option[1].cost < trial.cost + _PRICE_OF_WIDTH:
+                    options.insert(0, option)
+                    break
+            for option in options:
+                if (proposal := self._finished(*option, weak)) is not None:
+                    return proposal
+        return None
+
+    @cached_property
+    def _seen(self) -> Mask:
+        return np.asarray(self.residuals.usable & (self.residuals.series.roles != CHECK))
+
+    @cached_property
+    def _remainder(self) -> Remainder:
+        return Remainder.of(self.model, self.residuals, self._seen)
+
+    @cached_property
+    def _doubt(self) -> Array:
+        return doubt(self.residuals, self._seen, self.settings.delta)
+
+    @cached_property
+    def _logged(self) -> Array:
+        """The lowest and the highest (y, u)."""
+        return np.quantile(self.residuals.signals.values[:, : self.model.p + self.model.m], [0.002, 0.998], axis=0)
+
+    @cached_property
+    def _ranges(self) -> Array:
+        signals = self.model.outputs + self.model.inputs
+        return np.asarray((np.array([lows(signals), highs(signals)]) - setpoints(signals)) / half_ranges(signals))
+
+    @cached_property
+    def _rest(self) -> Array:
+        """(y, u) at the setpoint, or as near to it as the rig can rest."""
+        return np.concatenate(self.model.rest(self.model.plain, self.tracked))
+
+    def _within(self, shares: Array) -> Array:
+        """The logs' span of (y, u), widened about its middle or narrowed about the rest."""
+        middle = self._logged.mean(axis=0)
+        wide = (middle + np.maximum(shares, 1.1) * (self._logged - middle)).clip(*self._ranges)
+        return np.asarray(self._rest + np.minimum(shares, 1) * (wide - self._rest))
+
+    def _tuned(self, box: tuple[float, float], start: Trial | None, weak: bool) -> tuple[GrowingError, Trial]:
+        model = self.model
+        shares = np.where(np.isin(np.arange(model.p + model.m), self.tracked), *box)
+        low, high = self._within(shares)[:, : model.p]
+        error = self._remainder.over(low, high, self._doubt)
+        if weak:
+            least = np.full(model.m, LEAST_GAIN)
+            error = GrowingError(low, high, _WEAK_DOUBT * self._doubt, least, 0 * error.stiffness, 0 * error.drag)
+        channels, rate = OutputChannels.of(model, error), self.settings.rate
+        if not (np.isfinite(channels.system.C).all() and (low < high).all()):
+            return error, Trial(None, np.inf, gain=2)
+        return error, Tuner(model, channels, self.tracked, rate and 1 / rate).best(start and start.knobs)
+
+    def _finished(self, error: GrowingError, trial: Trial, weak: bool) -> Proposal | None:
+        assert trial.servo is not None and trial.multipliers is not None
+        model, servo, channels, p = self.model, trial.servo, OutputChannels.of(self.model, error), self.model.p
+        law = servo.unclipped()
+        feedback = law.part(slice(None), slice(model.dictionary.size))
+        proof = lyapunov_factor(channels.scaled_loop(feedback, trial.multipliers), trial.gain)
+        steps, lag = _step_response(model, law)
+        if proof is None or lag > len(self.residuals.w) / 4:  # a loop slower than the logs is beyond their evidence
+            return None
+        loop = channels.system.closed_by(feedback)
+        replay = Replay.of(channels, loop, self.residuals)
+        band = settling_band(channels, loop, replay, self._seen, self._remainder.friction, self.settings.delta)
+        offset = np.abs(model.closed_rest(feedback))
+        offset[list(self.tracked)] = 0
+        reach = Reaching(
+            model,
+            error,
+            self.settings.goals,
+            self.tracked,
+            band,
+            self._within(np.full(p + model.m, 2.5))[:, p:],
+            2 * replay.commands[self._seen].std(axis=0),
+            steps,
+            lag,
+            lambda reach: export(self.outline, model, error, servo, reach, proof[1]),
+        ).find()
+        if reach is None:
+            return None
+        controller = export(self.outline, model, error, servo, reach, proof[1])
+        certificate = ObserverCertificate(model, error, trial.multipliers, proof[0], band + offset)
+        try:
+            certificate.verify(controller)
+        except CertificationError:
+            return None
+        return Proposal(self._monitored(controller, servo.update, channels, loop), certificate, self.residuals, lag, weak)
+
+    def _monitored(self, controller: ControllerFile, update: Array, channels: OutputChannels, loop: System) -> ControllerFile:
+        """Quiet over the logs, and under twice the default load."""
+        model, signals, n = self.model, self.residuals.signals, self.model.plain.order
+        size, units, memory = model.dictionary.size, model.units[: model.p], len(update)
+        values = np.hstack([signals.y, signals.values[:, model.p + model.m :], signals.u])
+        G = np.hstack([update[:n, memory : memory + size], update[:n, -model.m :]])
+        errors = signals.y - recur_from_rest(update[:n, :n], G, values, signals.series.edges) @ model.plain.C.T
+        errors = errors[self.residuals.usable] - np.median(errors, axis=0)
+        estimate = model.plain.C @ np.eye(n, len(loop.A), model.whole.order)
+        loaded = replace(loop.part(channels.readings, channels.pushes), C=loop.C[channels.readings] - estimate)
+        loads = [loaded.run(np.tile(0.1 * push, (1000, 1))) * units for push in np.eye(model.m)]
+        return with_monitor(controller, errors * units, loads)
+
+
+def _step_response(model: OutputModel, law: System) -> tuple[Array, float]:
+    """(samples, inputs and outputs, references) for the short model, and the loop's time constant in samples."""
+    p, m, n, size = model.p, model.m, model.plain.order, model.dictionary.size
+    (A, B, _), t = model.dynamics(model.plain, np.zeros(p)), law.B.shape[1] - size
+    z = np.vstack([np.eye(p), model.slopes(np.zeros(p))]) @ model.plain.C
+    through = np.vstack([np.eye(m, t + m, t), np.zeros((size, t + m)), np.eye(t, t + m)])
+    plant = System(A, np.pad(B, ((0, 0), (t, 0))), np.vstack([np.zeros((m, n)), z, np.zeros((t, n))]), through)
+    loop = plant.closed_by(law).part(slice(m + p), slice(t))
+    slowest = 1 / max(1 - spectral_radius(loop.A), 1e-9)
+    if not t:
+        return np.zeros((1, m + p, 0)), min(slowest, 250)
+    samples = int(min(8 * slowest + 20, 20_000))
+    steps = np.stack([loop.run(np.tile(unit, (samples, 1))) for unit in np.eye(t)], axis=2)
+    ends = steps[:, m:].transpose(0, 2, 1)
+    tracked = np.abs(ends - ends[-1]).sum(axis=0) / np.abs(ends[-1]).max(axis=1, keepdims=True)
+    return steps, float(max(tracked.max(), 1))
