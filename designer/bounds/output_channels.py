@@ -99,7 +99,9 @@ def observable_slopes(model: OutputModel, low: Array, high: Array) -> tuple[Arra
         pieces = int(_CELLS ** (1 / max(len(axes), 1)) + 1e-9)
         edges = centre + np.linspace(low, high, pieces + 1) * model.units[:p]
         cells = [Interval.point(value) for value in centre]
-        for axis, index in zip(axes, np.indices([pieces] * len(axes)).reshape(len(axes), -1) if axes else (), strict=True):
+        for axis, index in zip(
+            axes, np.indices([pieces] * len(axes)).reshape(len(axes), -1) if axes else (), strict=True
+        ):
             cells[axis] = Interval(edges[index, axis], edges[index + 1, axis])
         for axis in axes:
             slope = derivative_bounds(expression, cells, axis)

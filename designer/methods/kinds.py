@@ -22,7 +22,11 @@ def choose_method(table: Table, has_outputs: bool = False) -> Method[Any, Any]:
     table.allow("method", "enforce_ranges", *owners)
     method = _BY_NAME[table.text("method", "observer" if has_outputs else "state", choices=tuple(_BY_NAME))]
     if has_outputs != (method.name == "observer"):
-        needs = "every state measured; remove it, or list [states] only" if has_outputs else "[outputs] in place of [states]"
+        needs = (
+            "every state measured; remove it, or list [states] only"
+            if has_outputs
+            else "[outputs] in place of [states]"
+        )
         raise table.error("method", f'"{method.name}" needs {needs}')
     for key, owner in owners.items():
         if key in table and key not in method.keys and table.values[key] != 0:

@@ -63,7 +63,9 @@ def identify(
         ranked = search.orders(plain, shorter)
     if ranked and dictionary is None and (lifted := search.observables(ranked[0])) is not ranked[0]:
         progress(0.7)
-        ranked = sorted([lifted, *search.orders(lifted.dictionary, lifted.delays)], key=lambda each: each.cost)[:2] + ranked
+        ranked = (
+            sorted([lifted, *search.orders(lifted.dictionary, lifted.delays)], key=lambda each: each.cost)[:2] + ranked
+        )
     return (search.finished(model) for model in ranked)
 
 
@@ -96,7 +98,9 @@ class _Search:
         found: list[Identified] = []
         for n in range(1, (self.order or most) + 1):
             grown = [centred(_grown(found[-1].predictor), signals, self.fit)] if found else []
-            start, size = min([*grown, *([starts[n]] if n in starts else [])], key=lambda each: each[1], default=(None, np.inf))
+            start, size = min(
+                [*grown, *([starts[n]] if n in starts else [])], key=lambda each: each[1], default=(None, np.inf)
+            )
             hopeless = size > floor + 1.5 and n < min(self.order or most, most)
             if start is None or not np.isfinite(size) or hopeless:
                 continue
@@ -104,9 +108,13 @@ class _Search:
             trials = [self.priced(each, dictionary, delays) for each in ([start, starts[n][0]] if fresh else [start])]
             found.append(min(trials, key=lambda each: each.cost))
             best = min(found, key=lambda each: each.cost)
-            if self.order is None and n >= best.predictor.order + 2 - (best.cost < floor + _WORTH_A_STATE * (n + 1) / self.p):
+            if self.order is None and n >= best.predictor.order + 2 - (
+                best.cost < floor + _WORTH_A_STATE * (n + 1) / self.p
+            ):
                 break
-        return sorted((each for each in found if self.order in (None, each.predictor.order)), key=lambda each: each.cost)
+        return sorted(
+            (each for each in found if self.order in (None, each.predictor.order)), key=lambda each: each.cost
+        )
 
     def shorter_delays(self, best: Identified) -> tuple[int, ...]:
         """A slow response starts too gently for one lag alone to show it, but a whole model does."""
@@ -137,7 +145,9 @@ class _Search:
             for k in range(terms.shape[1]):
                 columns = left[:, :, 1 + k :: terms.shape[1]]
                 theta = least_squares(columns[self.fit].reshape(-1, model.order), left[self.fit, :, 0].ravel())
-                gains.append((left[choose, :, 0] ** 2).sum() - ((left[choose, :, 0] - columns[choose] @ theta) ** 2).sum())
+                gains.append(
+                    (left[choose, :, 0] ** 2).sum() - ((left[choose, :, 0] - columns[choose] @ theta) ** 2).sum()
+                )
             if not max(gains) > max(_WORTH_A_TERM, 0.01 * choose.sum()):
                 break
             text = library.observables[int(np.argmax(np.array(gains) > 0.9 * max(gains)))]

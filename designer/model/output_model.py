@@ -51,7 +51,9 @@ class OutputModel:
         correction = least_squares(bank - bank.mean(axis=0), errors).T
         errors = errors - bank @ correction.T
         noise = np.linalg.inv(whitener(errors - errors.mean(axis=0)))
-        return cls(found.dictionary, inputs, found.predictor, found.delays, poles, correction, errors.mean(axis=0), noise)
+        return cls(
+            found.dictionary, inputs, found.predictor, found.delays, poles, correction, errors.mean(axis=0), noise
+        )
 
     @property
     def outputs(self) -> tuple[Signal, ...]:
@@ -103,7 +105,9 @@ class OutputModel:
         L = L + E @ self.slopes(y)
         return predictor.F + L @ predictor.C, B, L
 
-    def rest(self, predictor: Predictor, tracked: tuple[int, ...], references: Array | float = 0.0) -> tuple[Array, Array]:
+    def rest(
+        self, predictor: Predictor, tracked: tuple[int, ...], references: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """The equilibrium (y, u) with the tracked outputs at these references, and the rest nearest to the setpoint."""
         on_y, on_u, on_terms = np.split(_steady_gains(predictor), [self.p, self.p + self.m], axis=1)
         wanted, weights = np.zeros(self.p + self.m), np.append(np.ones(self.p), np.full(self.m, 0.02))
@@ -137,8 +141,12 @@ class OutputModel:
         """The same model with these steady inputs, in physical units, as their setpoint."""
         p, shift = self.p, (steady - setpoints(self.inputs)) / half_ranges(self.inputs)
         short, whole = (_steady_gains(each)[:, p : p + self.m] @ shift for each in (self.short, self.whole))
-        inputs = tuple(replace(signal, setpoint=value) for signal, value in zip(self.inputs, steady.tolist(), strict=True))
-        return replace(self, inputs=inputs, short=replace(self.short, c=self.short.c + short), bias=self.bias + whole - short)
+        inputs = tuple(
+            replace(signal, setpoint=value) for signal, value in zip(self.inputs, steady.tolist(), strict=True)
+        )
+        return replace(
+            self, inputs=inputs, short=replace(self.short, c=self.short.c + short), bias=self.bias + whole - short
+        )
 
     def to_json(self) -> dict[str, Any]:
         arrays = {name: getattr(self.short, name) for name in ("F", "G", "C", "c")}
@@ -149,7 +157,9 @@ class OutputModel:
     def read(cls, table: Table, dictionary: Dictionary, inputs: tuple[Signal, ...]) -> "OutputModel":
         p, m, C = len(dictionary.states), len(inputs), table.array("C", (len(dictionary.states), None))
         n, delays, poles = C.shape[1], table.array("delays", (m,)), table.array("poles", (None,))
-        short = Predictor(table.array("F", (n, n)), table.array("G", (n, dictionary.size + m)), C, table.array("c", (p,)))
+        short = Predictor(
+            table.array("F", (n, n)), table.array("G", (n, dictionary.size + m)), C, table.array("c", (p,))
+        )
         noise = table.array("noise", (p, p))
         sound = np.isin(delays, np.arange(MOST_DELAY + 1)).all() and 0 < n <= MOST_ORDER and 0 < len(poles) <= 100
         if not (sound and spectral_radius(short.F) < 1 and (np.abs(poles) < 1).all() and np.linalg.cond(noise) < 1e14):

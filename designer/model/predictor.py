@@ -113,9 +113,7 @@ class Predictor:
         """In coordinates in which the logged states are uncorrelated and about as large as the outputs."""
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(self.states(signals).T)))
         basis = axes * np.sqrt(np.maximum(variances, 1e-12 * variances[-1]) + 1e-300) / signals.y.std()
-        return Predictor(
-            np.linalg.solve(basis, self.F @ basis), np.linalg.solve(basis, self.G), self.C @ basis, self.c
-        )
+        return Predictor(np.linalg.solve(basis, self.F @ basis), np.linalg.solve(basis, self.G), self.C @ basis, self.c)
 
 
 def whitener(errors: Array) -> Array:
@@ -207,5 +205,7 @@ def least_squares(regressors: Array, targets: Array) -> Array:
     """The coefficients, by normal equations that bear any scaling of the columns, and columns that repeat."""
     gram = regressors.T @ regressors
     scales = np.sqrt(np.diag(gram)) + 1e-150
-    solved = np.linalg.solve(gram / np.outer(scales, scales) + 1e-13 * np.eye(len(gram)), (targets.T @ regressors / scales).T)
+    solved = np.linalg.solve(
+        gram / np.outer(scales, scales) + 1e-13 * np.eye(len(gram)), (targets.T @ regressors / scales).T
+    )
     return np.asarray((solved.T / scales).T)

@@ -64,7 +64,9 @@ class Subspace:
         coefficients = least_squares(seen, y).T
         coefficients = whitener(y - seen @ coefficients.T) @ coefficients
         width = signals.values.shape[1]
-        ahead = np.vstack([np.pad(coefficients[:, step * width :], ((0, 0), (0, step * width))) for step in range(lags)])
+        ahead = np.vstack(
+            [np.pad(coefficients[:, step * width :], ((0, 0), (0, step * width))) for step in range(lags)]
+        )
         axes = np.linalg.eigh(ahead @ (seen.T @ seen) @ ahead.T)[1][:, ::-1]
         return cls(signals, rows, history @ (ahead.T @ axes))
 

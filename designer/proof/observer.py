@@ -47,7 +47,8 @@ class ObserverCertificate:
 
     def verify(self, controller: ControllerFile) -> float:
         """The margin of the bounded-real inequality. Raises unless it is positive, and all else fits the file."""
-        assert controller.lyapunov is not None and controller.observer is not None
+        assert controller.lyapunov is not None
+        assert controller.observer is not None
         error, box, decay = self.error, controller.observer.box, controller.lyapunov.decay
         require(not (controller.K_w.any() or controller.saturates), "it is about a linear law that is not clipped")
         slack = 1e-9 * half_ranges(controller.states)
@@ -84,7 +85,8 @@ class ObserverCertificate:
     @classmethod
     def read(cls, table: Table, controller: ControllerFile) -> Self:
         require(bool(controller.observer and controller.recursion and controller.lyapunov), "the law has no observer")
-        assert controller.observer is not None and controller.recursion is not None
+        assert controller.observer is not None
+        assert controller.recursion is not None
         model = OutputModel.read(table.table("model"), controller.dictionary, controller.inputs)
         p, m, bank = model.p, model.m, model.correction.shape[1]
         low, high = (controller.observer.box - setpoints(model.outputs)) / model.units[:p]

@@ -126,7 +126,9 @@ def design_rows(controller: ControllerFile) -> Rows:
 
 def _observer_rows(controller: ControllerFile) -> Rows:
     evidence = controller.evidence
-    late = "".join(f"; {name} acts {plural(count, 'sample')} late" for name, count in evidence["delays"].items() if count)
+    late = "".join(
+        f"; {name} acts {plural(count, 'sample')} late" for name, count in evidence["delays"].items() if count
+    )
     steady = ", ".join(f"{signal.name} = {signal.setpoint:.4g}" for signal in controller.inputs)
     starts = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in evidence["starts"].items())
     return [

@@ -49,7 +49,9 @@ class Piloted(Logged):
         noise = np.hypot(sensors.noise, sampling.noise / np.sqrt(3))
         unstated, note = (noise == 0) & (steps == 0), f"Recorded {_EPISODES} runs of the equations under a pilot."
         noise = np.where(unstated, _LEAST_NOISE * (highs(file.states) - lows(file.states)) / 2, noise)
-        note += f" Sensors with no noise under [simulation] got {_LEAST_NOISE / 2:.3%} of their range." * bool(unstated.any())
+        note += f" Sensors with no noise under [simulation] got {_LEAST_NOISE / 2:.3%} of their range." * bool(
+            unstated.any()
+        )
         trajectories, picked = [], [names(plant.states).index(name) for name in names(file.states)]
         for states, inputs in _flights(plant, rng):
             readings = rng.normal(states[:, picked], noise)
@@ -60,7 +62,13 @@ class Piloted(Logged):
 def _flights(plant: Plant, rng: np.random.Generator) -> list[tuple[Array, Array]]:
     """LQ feedback towards states of rest that wander over half of the ranges, with random levels on the inputs."""
     box, n, m = Box.within(plant.states, plant.inputs), len(plant.states), len(plant.inputs)
-    box = replace(box, half_widths=np.maximum(box.half_widths, 0.05 * np.ptp([lows(plant.states + plant.inputs), highs(plant.states + plant.inputs)], axis=0)))
+    box = replace(
+        box,
+        half_widths=np.maximum(
+            box.half_widths,
+            0.05 * np.ptp([lows(plant.states + plant.inputs), highs(plant.states + plant.inputs)], axis=0),
+        ),
+    )
     A, B = jacobians(plant, box, 0.05)  # wide, so that dry friction does not pass for great damping
     try:
         P = solve_discrete_are(A, B, np.eye(n), 0.25 * np.eye(m))

@@ -35,7 +35,7 @@ class Servo:
 
     def unclipped(self) -> System:
         """From (z, v) to u."""
-        m, width = self.command.shape
+        m = len(self.command)
         command = np.pad(self.command, ((0, 0), (0, len(self.tracked))))
         update = self.update[:, :-m] + self.update[:, -m:] @ command
         return System(update[:, : self.size], update[:, self.size :], command[:, : self.size], command[:, self.size :])

@@ -88,10 +88,14 @@ def with_monitor(controller: ControllerFile, innovations: Array, also: list[Arra
         return values - recur((1 - DRIFT_RATE) * np.eye(values.shape[1]), DRIFT_RATE * values)
 
     logged = about_drift(innovations)
-    whitening = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(logged.T)) * (1 + 1e-9 * np.eye(logged.shape[1]))))
+    whitening = np.linalg.inv(
+        np.linalg.cholesky(np.atleast_2d(np.cov(logged.T)) * (1 + 1e-9 * np.eye(logged.shape[1])))
+    )
 
     def powers(values: Array) -> Array:
-        return recur(np.array([[1 - POWER_RATE]]), POWER_RATE * ((values @ whitening.T) ** 2).sum(axis=1, keepdims=True))
+        return recur(
+            np.array([[1 - POWER_RATE]]), POWER_RATE * ((values @ whitening.T) ** 2).sum(axis=1, keepdims=True)
+        )
 
     alarm = max([_ALARM * np.quantile(powers(logged), 0.99), *(powers(about_drift(run)).max() for run in also)])
     return replace(controller, observer=replace(controller.observer, whitening=whitening / np.sqrt(alarm)))

@@ -126,7 +126,7 @@ def balance(channels: OutputChannels, loop: Response, rounds: int = 12) -> tuple
 
 
 def lyapunov_factor(loop: System, gain: float) -> tuple[Array, float] | None:
-    """(T, ρ) for V = ‖T ξ‖², which solves the bounded-real LMI of a loop with this gain. Riccati's equation finds it."""
+    """(T, ρ) for V = ‖T ξ‖², which solves the bounded-real LMI of a loop with this gain, by Riccati's equation."""
     radius, n = spectral_radius(loop.A), len(loop.A)
     for share in (0.5, 0.15, 0.03):
         decay = 1 - share * (1 - radius)

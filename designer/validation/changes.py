@@ -41,7 +41,9 @@ class Change:
     between: str
 
 
-def largest_change(model: OutputModel, residuals: Residuals, w: Array, channels: OutputChannels, loop: System) -> Change:
+def largest_change(
+    model: OutputModel, residuals: Residuals, w: Array, channels: OutputChannels, loop: System
+) -> Change:
     """`w` are the innovations, less whatever nonlinearity explains."""
     series, signals, m = residuals.series, residuals.signals.delayed(model.delays), model.m
     u, x = signals.u - signals.u.mean(axis=0), model.short.states(signals)
@@ -55,13 +57,17 @@ def largest_change(model: OutputModel, residuals: Residuals, w: Array, channels:
         return _Part(first, last, estimate, float(np.log(own[rows, :, 1].std() + 1e-12)))
 
     cuts = _cuts(series, max(_FEWEST_ROWS, 10 * columns.shape[2] // model.p))
-    parts = [part(*pair) for pair in itertools.pairwise(cuts) if residuals.usable[slice(*pair)].sum() > _FEWEST_ROWS / 2]
+    parts = [
+        part(*pair) for pair in itertools.pairwise(cuts) if residuals.usable[slice(*pair)].sum() > _FEWEST_ROWS / 2
+    ]
     pairs = [*itertools.combinations(parts, 2)]
     pairs += [(_joined(parts[:cut]), _joined(parts[cut:])) for cut in range(1, len(parts))]
     rows = _effects(model, channels, loop)
     changes = []
     for one, other in pairs:
-        difference = Estimate(one.estimate.value - other.estimate.value, one.estimate.covariance + other.estimate.covariance)
+        difference = Estimate(
+            one.estimate.value - other.estimate.value, one.estimate.covariance + other.estimate.covariance
+        )
         value, deviation = difference.along(rows)
         size = float((np.abs(value) - _DEVIATIONS * deviation).max())
         allowed = _CHANGE if abs(one.activity - other.activity) < np.log(_ALIKE) else _CHANGE_IF_UNLIKE

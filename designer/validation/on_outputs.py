@@ -68,7 +68,8 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
         f"Replayed through the loop, {beyond} of {blocks} held-out blocks leave the settling band.": beyond
         and bdtrc(beyond - 1, blocks, delta) < 0.05,
         f"The rig differs between {change.between}, by {100 * change.size:.0f}% or more of the loop's gain. If it was "
-        "changed, keep only the logs of the rig as it is now; otherwise record over a narrower range.": change.excess > 1,
+        "changed, keep only the logs of the rig as it is now; otherwise record over a narrower range.": change.excess
+        > 1,
     }
     tested = (
         f"On {int(rows.sum()):,} held-out samples, in {blocks} separate blocks: whether the innovations depend on past "
@@ -82,7 +83,9 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
     )
     facts = {"points": int(rows.sum()), "blocks": blocks, "blocks_beyond_band": beyond, "innovations": size}
     facts |= {"excess_gain": excess, "change": change.size}
-    return Verdict((tested,), _NO_STATEMENT if found else statement, found, unseen_inputs(model, residuals), facts=facts)
+    return Verdict(
+        (tested,), _NO_STATEMENT if found else statement, found, unseen_inputs(model, residuals), facts=facts
+    )
 
 
 def _longer_model(claim: Claim, residuals: Residuals, rows: Mask, delta: float) -> tuple[float, float]:

@@ -42,7 +42,7 @@ def run_law(controller: ControllerFile, rigs: Rigs, first: Array, references: Ar
 
 
 def modelled(model: OutputModel, x: Array, gains: Array, loads: Array, rest: Array) -> Rigs:
-    """Rigs that follow the short model from the states x. Each has its own load, and its own gain about the input `rest`."""
+    """Rigs that follow the short model from the states x. Each has its own load, and gain about `rest`."""
     plain, p, m = model.plain, model.p, model.m
     centre, steady, input_units = setpoints(model.outputs), setpoints(model.inputs), half_ranges(model.inputs)
     on_z, on_u = np.delete(plain.G, slice(p, p + m), axis=1) / model.units, plain.G[:, p : p + m]

@@ -13,8 +13,8 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike, read_text, write_atomically
-from safedmd.protocol.files.planner import Planner
 from safedmd.protocol.files.observer import Observer
+from safedmd.protocol.files.planner import Planner
 from safedmd.protocol.files.recursion import Governor, Recursion
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import (

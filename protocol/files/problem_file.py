@@ -122,5 +122,7 @@ def _outputs(root: Table) -> Table:
     if "derivatives" in root:
         raise root.error("derivatives", "with [outputs], an observer estimates all rates; remove this section")
     if ("states" in root) != ("plant" in root):
-        raise root.error("states", "beside [outputs], it lists the states of the equations in [plant]; give both, or neither")
+        raise root.error(
+            "states", "beside [outputs], it lists the states of the equations in [plant]; give both, or neither"
+        )
     return root.table("outputs").allow(*root.table("states")) if "states" in root else root.table("outputs")

@@ -164,7 +164,10 @@ def c_sources(file: ControllerFile, *, single: bool = False, prefix: str = "safe
         text.format_map(tracked) * bool(file.tracked) for text in (_REFERENCE_HEADER, _REFERENCE_SOURCE)
     )
     if file.observer is not None:
-        declared, defined = declared + _MISMATCH_HEADER.format_map(common), defined + _MISMATCH_SOURCE.format_map(common)
+        declared, defined = (
+            declared + _MISMATCH_HEADER.format_map(common),
+            defined + _MISMATCH_SOURCE.format_map(common),
+        )
     return {
         "controller.h": _HEADER.format_map(common | _header_parts(file, code) | {"reference": declared}),
         "controller.c": _SOURCE.format_map(common | _source_parts(file, code) | {"reference": defined}),

@@ -11,7 +11,8 @@ from safedmd.runtime.law.layout import BLIND, LEVEL, RUNNING, SKIPPED
 
 class ObserverSteps:
     def __init__(self, code: Writer, file: ControllerFile) -> None:
-        assert file.recursion is not None and file.observer is not None
+        assert file.recursion is not None
+        assert file.observer is not None
         self.code, self.number, self.call, self.choose = code, code.syntax.number, code.syntax.call, code.syntax.choose
         self.zero, self.running = self.number(0), f"memory[{RUNNING}] > {self.number(0)}"
         self.p, (self.m, self.size) = len(file.states), file.K.shape

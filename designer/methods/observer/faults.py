@@ -21,8 +21,8 @@ _PURE = 1e-3  # of an input's own surprise: if the outputs leave less than this 
 def diagnose_series(outline: Outline, series: Series) -> None:
     if len(series) < _FEWEST_ROWS or series.typical_length < _SHORTEST_EPISODE:
         raise CertificationError(
-            f"too little data: {plural(len(series), 'sample')}, typically {series.typical_length} in a row, cannot show "
-            f"what the rig remembers; record at least {10 * _FEWEST_ROWS:,}, in unbroken runs of {_FEWEST_ROWS} or more",
+            f"too little data: {plural(len(series), 'sample')}, typically {series.typical_length} in a row, cannot "
+            f"show what the rig remembers; record at least {10 * _FEWEST_ROWS:,}, in runs of {_FEWEST_ROWS} or more",
             {"cause": "too little data"},
         )
     for signal, values in zip(outline.inputs, series.inputs.T, strict=True):
@@ -89,7 +89,7 @@ def what_to_record(model: OutputModel, series: Series, dt: float) -> str:
     amount = f"Record {_rounded(samples * dt):g} s ({_rounded(samples):,.0f} samples; these logs have {len(series):,})"
     if np.abs(poles).max() > 1 - 3 / len(series):
         return (
-            f"{amount} under a controller that holds the rig. Move its references over the range that you need, and add "
+            f"{amount} under a controller that holds the rig. Move its references over the range you need, and add "
             f"to each input its own random levels, a fifth of its range wide and held for {dt:g} to {8 * dt:g} s."
         )
     return (

@@ -51,7 +51,9 @@ class ObserverMethod(Method[Learned, Proposal]):
     def learn(self, task: Task) -> Learned:
         outline, order = task.source.outline, task.settings.order
         if len(outline.states + outline.inputs) > _MOST_SIGNALS or (order or 0) > MOST_ORDER:
-            raise InputError(f"{outline.name}: [outputs] takes {_MOST_SIGNALS} signals in all, and orders to {MOST_ORDER}")
+            raise InputError(
+                f"{outline.name}: [outputs] takes {_MOST_SIGNALS} signals in all, and orders to {MOST_ORDER}"
+            )
         series = series_of(task)
         diagnose_series(outline, series)
         tracked = tuple(names(outline.states).index(name) for name in task.settings.goals.track)
@@ -70,7 +72,9 @@ class ObserverMethod(Method[Learned, Proposal]):
             except CertificationError as fault:
                 refusal = refusal or fault
                 continue
-            searches.append(Search(task.source.outline, task.settings, fitted, model.tracked, fitted.residuals(model.series)))
+            searches.append(
+                Search(task.source.outline, task.settings, fitted, model.tracked, fitted.residuals(model.series))
+            )
             if (proposal := searches[-1].best(weak=False)) is not None:
                 return proposal
         for search in searches:
@@ -103,7 +107,9 @@ class ObserverMethod(Method[Learned, Proposal]):
         told = [*task.source.notes, *notes(candidate, goals, task.source.outline.unknown)]
         if len(model.series) < len(task.source.samples):
             told.append(f"Used {len(model.series):,} of the samples, in long stretches from all over the logs.")
-        evidence = verdict.described() | describe(candidate, goals) | {"margin": margin, "notes": told, "advice": [advice]}
+        evidence = (
+            verdict.described() | describe(candidate, goals) | {"margin": margin, "notes": told, "advice": [advice]}
+        )
         return replace(stored, grade=verdict.grade, evidence=evidence)
 
     def recheck(self, controller: ControllerFile, task: Task, where: str) -> tuple[Verdict, float]:
@@ -151,7 +157,9 @@ def _settled(model: OutputModel, learned: Learned, outline: Outline) -> OutputMo
     held = list(learned.tracked) or slice(None)
     if not ((lows(inputs) < steady) & (steady < highs(inputs))).all() or not np.abs(y[held]).max() < _FURTHEST_REST:
         values = np.append(setpoints(model.outputs) + y * model.units[: model.p], steady)
-        rest = ", ".join(f"{name} = {value:.3g}" for name, value in zip(names(model.outputs + inputs), values, strict=True))
+        rest = ", ".join(
+            f"{name} = {value:.3g}" for name, value in zip(names(model.outputs + inputs), values, strict=True)
+        )
         raise CertificationError(
             f"by these logs, no input within its range holds the setpoint: the nearest state of rest has {rest}. "
             "Move the setpoint, track other outputs, or record the rig there with more excitation",

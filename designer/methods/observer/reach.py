@@ -60,7 +60,10 @@ class Reaching:
     def find(self) -> Reach | None:
         references, p = self._restful_references(), self.model.p
         rests = [self.rest(v) for v in self._ends(references)]
-        room = np.append(self._room(np.array([u for _, u in rests]), self.inputs), self._room(np.array([y for y, _ in rests]), self._box))
+        room = np.append(
+            self._room(np.array([u for _, u in rests]), self.inputs),
+            self._room(np.array([y for y, _ in rests]), self._box),
+        )
         swing = np.abs(self.steps - self.steps[-1]).max(axis=0)
         swing[self.model.m + np.array(self.tracked, dtype=int)] = 0
         jump = np.minimum((_SHARE * np.maximum(room, 0.05)[:, None] / (swing + 1e-9)).min(axis=0), 0.5)
@@ -92,11 +95,16 @@ class Reaching:
         for column, signal in enumerate(self.model.outputs[index] for index in self.tracked):
             asked = np.subtract(self.goals.reference_range.get(signal.name, (signal.low, signal.high)), signal.setpoint)
             references[:, column] = references[:, column].clip(*asked / half_ranges((signal,)))
-        spare = np.minimum(2 * loads_of(self.goals, self.model) + self.jitter, 0.7 * self._room(np.zeros((1, self.model.m)), self.inputs))
+        spare = np.minimum(
+            2 * loads_of(self.goals, self.model) + self.jitter,
+            0.7 * self._room(np.zeros((1, self.model.m)), self.inputs),
+        )
 
         def restful(v: Array) -> bool:
             y, u = self.rest(v)
-            return bool((self._room(u[None], self.inputs) >= spare).all() and (self._room(y[None], self._box) >= edge / 2).all())
+            return bool(
+                (self._room(u[None], self.inputs) >= spare).all() and (self._room(y[None], self._box) >= edge / 2).all()
+            )
 
         shares = np.append(0.93 ** np.arange(50), 0)
         for side, axis in np.ndindex(references.shape):
@@ -111,22 +119,40 @@ class Reaching:
         for within, share in itertools.product((1, 0.5) if tracked else (1,), _START_SHARES):
             boxes.append(rest + share * (self._box - rest))
             boxes[-1][:, tracked] = within * reach.references
-        boxes = sorted(boxes, key=lambda box: -np.ptp(box, axis=0).prod()) if len(tracked) < p else boxes[:: len(_START_SHARES)]
+        boxes = (
+            sorted(boxes, key=lambda box: -np.ptp(box, axis=0).prod())
+            if len(tracked) < p
+            else boxes[:: len(_START_SHARES)]
+        )
         starts = np.vstack([np.take_along_axis(box, corners(p), axis=0) for box in boxes])
-        ranges = (np.array([lows(self.model.outputs), highs(self.model.outputs)]) - setpoints(self.model.outputs)) / self.model.units[:p]
-        passed = self._passes(reach, starts, np.zeros((len(starts), len(tracked))), ranges).reshape(len(boxes), -1).all(axis=1)
+        ranges = (
+            np.array([lows(self.model.outputs), highs(self.model.outputs)]) - setpoints(self.model.outputs)
+        ) / self.model.units[:p]
+        passed = (
+            self._passes(reach, starts, np.zeros((len(starts), len(tracked))), ranges)
+            .reshape(len(boxes), -1)
+            .all(axis=1)
+        )
         return replace(reach, starts=boxes[int(np.argmax(passed))]) if passed.any() else None
 
     def _passes(self, reach: Reach, starts: Array, references: Array, limits: Array) -> Mask:
-        """For each start: whether it stays in the limits and comes to rest, with the gain at either end of its bound."""
+        """For each start: whether it stays in the limits and comes to rest, at both ends of the gain's bound."""
         model, controller, p, count = self.model, self.export(reach), self.model.p, len(starts)
         signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], count, axis=0)
         starts, references = np.tile(starts, (4, 1)), np.tile(references, (4, 1))
         x, u = (model.lifted(starts) @ part.T for part in resting(model))
         rest_y, rest_u = self.rest(np.zeros(len(self.tracked)))
         still = np.concatenate([rest_y, rest_u, model.lifted(rest_y)[p:]])
-        x += np.linalg.solve(np.eye(model.plain.order) - model.plain.F, model.plain.G @ still) - resting(model)[0] @ model.lifted(rest_y)
-        rigs = modelled(model, x, 1 + signs[:, :1] * self.error.gain, signs[:, 1:] * loads_of(self.goals, model) * bool(self.tracked), rest_u + u)
+        x += np.linalg.solve(np.eye(model.plain.order) - model.plain.F, model.plain.G @ still) - resting(model)[
+            0
+        ] @ model.lifted(rest_y)
+        rigs = modelled(
+            model,
+            x,
+            1 + signs[:, :1] * self.error.gain,
+            signs[:, 1:] * loads_of(self.goals, model) * bool(self.tracked),
+            rest_u + u,
+        )
         centre, units = setpoints(model.outputs), model.units[:p]
         # Clipping can make a move far slower than the loop: allow for the time that the inputs' room takes.
         governed = (np.ptp(reach.references, axis=0) / reach.jump).sum()
@@ -161,17 +187,23 @@ def check_on_equations(
         x[:] = plant.step(x, inputs)
         return x[:, picked]
 
-    pace = 1 / (1 - controller.governor.decay) if controller.governor else 1 / (1 - spectral_radius(certificate.loop(controller).A))
-    moves = (highs(controller.tracked) - lows(controller.tracked)) @ controller.governor.costs if controller.governor else 0
+    pace = (
+        1 / (1 - controller.governor.decay)
+        if controller.governor
+        else 1 / (1 - spectral_radius(certificate.loop(controller).A))
+    )
+    moves = (
+        (highs(controller.tracked) - lows(controller.tracked)) @ controller.governor.costs if controller.governor else 0
+    )
     samples = int(min(pace * (20 + 1.5 * moves) + 100, MOST_SAMPLES))
     y = run_law(controller, rigs, first, references, samples).readings
     wanted = y[-1].copy() if tracked else np.tile(setpoints(controller.states), (len(first), 1))
     wanted[:, tracked] = references
     inside = ((lows(controller.states) <= y) & (y <= highs(controller.states))).all(axis=(0, 2))
     settled = (np.abs(y[-samples // 10 :] - wanted) <= certificate.band * model.units[: model.p]).all(axis=(0, 2))
+    places = [", ".join(f"{name} = {value:.3g}" for name, value in zip(outputs, row, strict=True)) for row in first]
     doubts = tuple(
-        f"On the equations, the run from {', '.join(f'{n} = {v:.3g}' for n, v in zip(outputs, first[np.argmin(held)], strict=True))} "
-        f"{failure}; narrow the ranges, or add to the dictionary."
+        f"On the equations, the run from {places[np.argmin(held)]} {failure}; narrow the ranges, or add observables."
         for held, failure in ((inside, "leaves the ranges"), (settled, "does not end in the settling band"))
         if not held.all()
     )

@@ -118,7 +118,8 @@ class Search:
         return error, Tuner(model, channels, self.tracked, rate and 1 / rate).best(start and start.knobs)
 
     def _finished(self, error: GrowingError, trial: Trial, weak: bool) -> Proposal | None:
-        assert trial.servo is not None and trial.multipliers is not None
+        assert trial.servo is not None
+        assert trial.multipliers is not None
         model, servo, channels, p = self.model, trial.servo, OutputChannels.of(self.model, error), self.model.p
         law = servo.unclipped()
         feedback = law.part(slice(None), slice(model.dictionary.size))
@@ -151,9 +152,13 @@ class Search:
             certificate.verify(controller)
         except CertificationError:
             return None
-        return Proposal(self._monitored(controller, servo.update, channels, loop), certificate, self.residuals, lag, weak)
+        return Proposal(
+            self._monitored(controller, servo.update, channels, loop), certificate, self.residuals, lag, weak
+        )
 
-    def _monitored(self, controller: ControllerFile, update: Array, channels: OutputChannels, loop: System) -> ControllerFile:
+    def _monitored(
+        self, controller: ControllerFile, update: Array, channels: OutputChannels, loop: System
+    ) -> ControllerFile:
         """Quiet over the logs, and under twice the default load."""
         model, signals, n = self.model, self.residuals.signals, self.model.plain.order
         size, units, memory = model.dictionary.size, model.units[: model.p], len(update)

@@ -1,0 +1,81 @@
+"""A random rig's whole trial: record it, design from the logs alone, and run the result on its true equations."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from safedmd.designer import CertificationError, design
+from safedmd.protocol.signals import highs, lows
+from safedmd.runtime import Controller
+from support.rigs import RandomRig
+
+FAULTS = ("changed gain", "changed delay", "low order", "no excitation", "pure feedback")
+
+
+@dataclass
+class Outcome:
+    """`grade` may also be a refusal's cause. `held` has, for each run on the true rig, its swing over the band."""
+
+    rig: RandomRig
+    grade: str
+    summary: dict = field(default_factory=dict)
+    unstable: bool = False
+    held: list = field(default_factory=list)
+    alarms: int = 0
+
+
+def honest_trial(seed):
+    """Logs of any length and strength, with references or without."""
+    rig, rng = RandomRig.draw(seed), np.random.default_rng([seed, 1])
+    episodes, samples = [(6, 2000), (6, 2000), (1, 5000), (3, 1000), (20, 400)][rng.integers(5)]
+    logs = rig.record(episodes, samples, excitation=rng.choice([1, 1, 1, 0.5, 0.2]), seed=seed)
+    return trial(rig, rig.problem(logs, track=rng.random() < 0.8))
+
+
+def faulty_trial(seed, fault):
+    """None of these may be validated."""
+    rig = RandomRig.draw(seed, "flexible" if fault == "low order" else None)
+    logs, options = rig.record(4, seed=seed), {}
+    if fault == "changed gain":
+        logs += rig.changed(gain=(0.5, 2.0, -1.0)[seed % 3]).record(4, seed=seed + 1)
+    elif fault == "changed delay":
+        logs += rig.changed(delay=rig.delay + int(np.ceil(0.7 / rig.pace))).record(4, seed=seed + 1)
+    elif fault == "low order":
+        options["order"] = 1 + seed % 2
+    elif fault == "no excitation":
+        logs = rig.record(excitation=1e-4, seed=seed)
+    else:
+        logs = rig.changed(open_loop=False, noise=0.004).record(excitation=0, seed=seed)
+    return trial(rig, rig.problem(logs, **options))
+
+
+def trial(rig, problem):
+    try:
+        result = design(problem)
+    except CertificationError as refusal:
+        return Outcome(rig, refusal.details["cause"], {"missing": [str(refusal)]})
+    outcome, file = Outcome(rig, result.grade, result.summary()), result.controller
+    controller, (p, m), t = Controller(file), (rig.p, rig.m), len(file.tracked)
+    band = outcome.summary["settles_within"] / rig.units[:p]
+    starts = (file.observer.starts - rig.centre[:p]) / rig.units[:p]
+    ends = (np.array([lows(file.tracked), highs(file.tracked)]) - rig.centre[:t]) / rig.units[:t]
+    moves = np.ptp(ends, axis=0) * rig.units[:t] @ file.governor.costs if t else 0
+    settling = int(outcome.summary["time_constant"] / rig.dt * (25 + 2 * moves)) + 300
+    # From one corner of the starts to the far end of the references, and back under a load; then a modest step.
+    for run, (start, reference, load) in enumerate(
+        [(starts[0], ends[1], 0), (starts[1], ends[0], 0.05), (0, ends[1] / 3, -0.05)]
+    ):
+        rows = rig.under(
+            controller, settling + 1000, reference if t else None, start=start, load=load * bool(t), seed=run
+        )
+        outcome.alarms += controller.mismatch > 1
+        if len(rows) < settling + 1000:
+            outcome.unstable = True
+            continue
+        late = rows[settling:, :p]
+        swing = np.abs(late - (np.append(reference, late[:, t:].mean(axis=0)) if t else 0)).max(axis=0)
+        outcome.unstable |= bool(
+            (swing > np.maximum(3 * band, 0.2)).any() or (np.abs(rows[settling:, -m:]) == 1).mean() > 0.2
+        )
+        outcome.held.append(float((swing / band).max()))
+    return outcome
