@@ -103,7 +103,7 @@ def doubt(residuals: Residuals, rows: Mask, delta: float) -> Array:
 
 def pushes(model: OutputModel, residuals: Residuals, features: Array) -> Array:
     """(rows, p, m × k): what each of the features (rows, m, k) would add to w, as a push on its input."""
-    short, series, whitening = model.short, residuals.series, np.linalg.inv(model.noise)
+    short, series, whitening = model.short, residuals.series, np.linalg.inv(model.noise).astype(float)
     drive = short.G[None, :, model.p : model.p + model.m, None] * features[:, None]
     responses = whitening @ short.C @ recur(short.F, drive.reshape(len(features), short.order, -1), series.edges)
     return short.without_starts(responses, series, whitening)
@@ -166,7 +166,7 @@ class Remainder:
         # One output at a time at its extremes: the corners of the box are far from any run.
         shares = np.repeat(np.eye(p), 9, axis=0) * np.tile(np.linspace(-1, 1, 9), p)[:, None]
         y = np.tile(((low + high) / 2 + shares * (high - low) / 2 - self.centre[:p]) / self.spread[:p], (12, 1))
-        points = np.hstack([y, rng.uniform(*self.seen[:, p:], (len(y), m))])
+        points = np.hstack([y, rng.uniform(self.seen[0, p:], self.seen[1, p:], (len(y), m))])
         slopes = np.zeros((m, p + m))
         for axis, nudge in enumerate(1e-4 * np.eye(p + m)):
             change = (_features(points + nudge, p) - _features(points - nudge, p)) / 2e-4

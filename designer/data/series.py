@@ -48,7 +48,7 @@ class Series:
     @cached_property
     def blocks(self) -> Indices:
         """Stretches that count as independent of each other."""
-        return np.cumsum(self.ages % int(np.clip(len(self) // 100, 10, 200)) == 0) - 1
+        return np.asarray(np.cumsum(self.ages % int(np.clip(len(self) // 100, 10, 200)) == 0) - 1)
 
     @cached_property
     def roles(self) -> Indices:

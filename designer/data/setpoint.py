@@ -80,17 +80,12 @@ def find_rest(plant: Plant, fixed: Sequence[str], near: Array | None = None) -> 
     def drift(at: Array) -> Array:
         return np.asarray(np.nan_to_num((plant.step(at[..., :n], at[..., n:]) - at[..., :n]) / widths[:n], nan=1e9))
 
-    size = np.median(
-        np.abs(drift(np.random.default_rng(0).uniform(lows(signals), highs(signals), (50, len(signals))))), axis=0
-    )
-    found = least_squares(
-        lambda move: drift(point(move)) / (size + 1e-300),
-        np.zeros(len(free)),
-        method="dogbox",
-        xtol=1e-15,
-        ftol=1e-15,
-        gtol=1e-15,
-    )
+    def residual(move: Array) -> Array:
+        return np.asarray(drift(point(move)) / (usual + 1e-300))
+
+    anywhere = np.random.default_rng(0).uniform(lows(signals), highs(signals), (50, len(signals)))
+    usual = np.median(np.abs(drift(anywhere)), axis=0)
+    found = least_squares(residual, np.zeros(len(free)), method="dogbox", xtol=1e-15, ftol=1e-15, gtol=1e-15)
     rest = point(found.x)
     if np.abs(found.fun).max() > 1e-2:
         raise no_equilibrium(plant.inputs, None)

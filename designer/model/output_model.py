@@ -50,7 +50,7 @@ class OutputModel:
         errors, bank = found.predictor.innovations(signals.delayed(found.delays))[rows], _filtered(poles, signals)[rows]
         correction = least_squares(bank - bank.mean(axis=0), errors).T
         errors = errors - bank @ correction.T
-        noise = np.linalg.inv(whitener(errors - errors.mean(axis=0)))
+        noise = np.linalg.inv(whitener(errors - errors.mean(axis=0))).astype(float)
         return cls(
             found.dictionary, inputs, found.predictor, found.delays, poles, correction, errors.mean(axis=0), noise
         )
@@ -194,7 +194,8 @@ def _bank(poles: Array, width: int) -> tuple[Array, Array]:
     for index, pole in enumerate(poles):
         own, share = np.eye(size + 1)[index], np.sqrt(1 - pole**2)
         rows[index], through = pole * own + share * through, share * own - pole * through
-    return np.kron(rows[:, :size], np.eye(width)), np.kron(rows[:, size:], np.eye(width))
+    F, G = np.split(np.kron(rows, np.eye(width)).astype(float), [size * width], axis=1)
+    return F, G
 
 
 def _filtered(poles: Array, signals: Signals) -> Array:

@@ -82,7 +82,7 @@ def _flights(plant: Plant, rng: np.random.Generator) -> list[tuple[Array, Array]
     slowest = int(np.clip(2 / (1 - np.abs(np.linalg.eigvals(A + B @ K)).max()), 20, _SAMPLES / 4))
 
     def levels(width: int, longest: int) -> Array:
-        changes = np.cumsum(rng.random((_SAMPLES, _EPISODES, width)) < 2 / longest, axis=0)
+        changes = np.cumsum(rng.random((_SAMPLES, _EPISODES, width)) < 2 / longest, axis=0).astype(int)
         return np.take_along_axis(rng.uniform(-1, 1, (_SAMPLES + 1, _EPISODES, width)), changes, axis=0)
 
     targets = 0.6 * levels(rests.shape[1], 4 * slowest) @ rests.T

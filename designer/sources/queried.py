@@ -10,7 +10,7 @@ from safedmd.designer.bounds.error import ProportionalBound, RowBound
 from safedmd.designer.bounds.from_plant import bound_lifted, bound_rows
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.data.sampling import Sampling, sample_plant
-from safedmd.designer.data.setpoint import settle_setpoint
+from safedmd.designer.data.setpoint import find_rest, settle_setpoint
 from safedmd.designer.model.state_model import StateModel
 from safedmd.designer.model.surrogate import Regression, Surrogate
 from safedmd.designer.problem.box import Box
@@ -21,7 +21,7 @@ from safedmd.designer.validation.on_plant import check_on_plant
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, Verdict
 from safedmd.protocol.files.problem_file import ProblemFile
-from safedmd.protocol.signals import highs, lows
+from safedmd.protocol.signals import highs, lows, names
 from safedmd.sim.plant import Plant
 
 
@@ -52,9 +52,13 @@ class Askable(Source):
 def open_plant(given: Given) -> tuple[Plant, ProblemFile, tuple[str, ...]]:
     """The plant, the problem with the same setpoint as it, and a note if that had to move."""
     plant, notes = Plant.from_problem(given.file), tuple[str, ...]()
+    if given.file.unknown:
+        plant = find_rest(
+            plant, [name for name in names(plant.states + plant.inputs) if name not in given.file.unknown]
+        )
     if given.settle:
         plant, notes = settle_setpoint(plant)
-    return plant, replace(given.file, states=plant.states, inputs=plant.inputs), notes
+    return plant, replace(given.file, states=plant.states, inputs=plant.inputs, unknown=()), notes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

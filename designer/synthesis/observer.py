@@ -1,6 +1,7 @@
 """An observer with LQ feedback and integrators, in the model's units."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,30 +42,52 @@ class Servo:
         return System(update[:, : self.size], update[:, self.size :], command[:, : self.size], command[:, self.size :])
 
 
-def design_servo(model: OutputModel, tracked: tuple[int, ...], knobs: Knobs) -> Servo:
-    """Raises `LinAlgError` where a Riccati equation has no solution."""
-    plain, p, m, n, t = model.plain, model.p, model.m, model.plain.order, len(tracked)
-    (A, B, L), C, E = model.dynamics(plain, np.zeros(p)), plain.C, plain.G[:, p + m :]
-    effort, urgency, calm, distrust = np.exp(knobs)
+class Servos:
+    """The servos of one model. A search turns one knob at a time, so each Riccati equation's solutions are kept."""
 
-    F, acting, noise = A - L @ C, distrust * model.acting[:n], model.noise @ model.noise.T
-    unit = np.trace(noise)
-    doubt = solve_discrete_are(F.T, C.T, acting @ acting.T / unit, noise / unit)
-    L = L + np.linalg.solve(C @ doubt @ C.T + noise / unit, C @ doubt @ F.T).T
+    def __init__(self, model: OutputModel, tracked: tuple[int, ...]) -> None:
+        self.model, self.tracked, plain, p = model, tracked, model.plain, model.p
+        (self._A, self._B, self._L), self._C = model.dynamics(plain, np.zeros(p)), plain.C
+        self._E, self._slopes, self._picked = (
+            plain.G[:, p + model.m :],
+            model.slopes(np.zeros(p)),
+            np.eye(p)[list(tracked)],
+        )
+        self._observer_gain, self._regulator = cache(self._solve_observer), cache(self._solve_regulator)
 
-    picked, steps = np.eye(p)[list(tracked)], calm * C @ (A - np.eye(n))
-    wide_A, wide_B = np.block([[A, np.zeros((n, t))], [urgency * picked @ C, np.eye(t)]]), np.pad(B, ((0, t), (0, 0)))
-    weights = block_diag(C.T @ C + steps.T @ steps + 1e-10 * np.eye(n), np.eye(t))
-    P = solve_discrete_are(wide_A, wide_B, weights, effort**2 * np.eye(m))
-    ahead = -np.linalg.solve(effort**2 * np.eye(m) + wide_B.T @ P @ wide_B, wide_B.T @ P)
+    def design(self, knobs: Knobs) -> Servo:
+        """Raises `LinAlgError` where a Riccati equation has no solution."""
+        (n, m), (t, p), E, urgency = self._B.shape, self._picked.shape, self._E, np.exp(knobs.urgency)
+        L, (A, B, ahead) = self._observer_gain(knobs.distrust), self._regulator(*knobs[:3])
+        s, y, terms, v, u = np.split(np.eye(n + 2 * t + p + E.shape[1] + m), np.cumsum([n + t, p, E.shape[1], t]))
+        bend, (X, U) = terms - self._slopes @ y, self._against_bends
+        free = A @ s + np.vstack([L, urgency * self._picked]) @ (y - self._C @ s[:n])
+        command = ahead @ free + (U - (ahead @ A)[:, :n] @ X) @ bend
+        return Servo(command[:, : -t - m], free + B @ u + np.vstack([E @ bend, -urgency * v]), self.tracked)
 
-    s, y, terms, v, u = np.split(np.eye(n + 2 * t + model.dictionary.size + m), np.cumsum([n + t, p, E.shape[1], t]))
-    bend = terms - model.slopes(np.zeros(p)) @ y
-    free = wide_A @ s + np.vstack([L, urgency * picked]) @ (y - C @ s[:n])
-    X, U = _steady(A, B, C, E, np.zeros((p, E.shape[1])), np.where(picked.any(axis=0), 1e3, 1.0))
-    command = ahead @ free + (U - (ahead @ wide_A)[:, :n] @ X) @ bend
-    update = free + wide_B @ u + np.vstack([E @ bend, -urgency * v])
-    return Servo(command[:, : -t - m], update, tracked)
+    @cached_property
+    def _against_bends(self) -> tuple[Array, Array]:
+        """The state and input that keep the outputs, the tracked ones first, against what each observable adds."""
+        weights = np.where(self._picked.any(axis=0), 1e3, 1.0)
+        return _steady(self._A, self._B, self._C, self._E, np.zeros((len(weights), self._E.shape[1])), weights)
+
+    def _solve_observer(self, distrust: float) -> Array:
+        C, F, unit = self._C, self._A - self._L @ self._C, np.linalg.norm(self.model.noise)
+        acting, noise = np.exp(distrust) * self.model.acting[: len(F)] / unit, self.model.noise / unit
+        doubt = solve_discrete_are(F.T, C.T, acting @ acting.T, noise @ noise.T)
+        return np.asarray(self._L + np.linalg.solve(C @ doubt @ C.T + noise @ noise.T, C @ doubt @ F.T).T)
+
+    def _solve_regulator(self, effort: float, urgency: float, calm: float) -> tuple[Array, Array, Array]:
+        """(A, B) with the sums, and the gain on the next state as it would be with no input."""
+        (n, m), t, C = self._B.shape, len(self.tracked), self._C
+        A = np.block([[self._A, np.zeros((n, t))], [np.exp(urgency) * self._picked @ C, np.eye(t)]])
+        B, steps, R = (
+            np.pad(self._B, ((0, t), (0, 0))),
+            np.exp(calm) * C @ (self._A - np.eye(n)),
+            np.exp(2 * effort) * np.eye(m),
+        )
+        P = solve_discrete_are(A, B, block_diag(C.T @ C + steps.T @ steps + 1e-10 * np.eye(n), np.eye(t)), R)
+        return A, B, -np.linalg.solve(R + B.T @ P @ B, B.T @ P)
 
 
 def resting(model: OutputModel) -> tuple[Array, Array]:

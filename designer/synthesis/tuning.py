@@ -7,24 +7,23 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from safedmd.designer.bounds.output_channels import OutputChannels
-from safedmd.designer.model.output_model import OutputModel
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.model.systems import FREQUENCIES, Response, System, closed_response, gains
-from safedmd.designer.synthesis.observer import Knobs, Servo, design_servo
+from safedmd.designer.synthesis.observer import Knobs, Servo, Servos
 from safedmd.protocol.arrays import Array
 
 _LEAST_EFFORT = np.log(0.25)  # at which an error of a quarter range is worth the whole input
 _SAFE_GAIN = 0.8  # of the loop through the error's channels; the proof needs less than 1
 _CALM_INPUT = 0.12  # the standard deviation of the commands at rest, in half ranges, that starts to cost
 _MOST_EFFORT = 4.0  # half ranges of input for one of a swinging reference, so that modest moves do not saturate
-_MOST_TRIALS = 120
+_MOST_TRIALS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """`gain` is that of the loop through the error's channels, under `multipliers`."""
 
-    knobs: Knobs | None
+    knobs: Knobs
     cost: float
     servo: Servo | None = None
     gain: float = np.inf
@@ -35,28 +34,31 @@ class Trial:
 class Tuner:
     """`lag` is the wanted time constant in samples, if there is one."""
 
-    model: OutputModel
+    servos: Servos
     channels: OutputChannels
-    tracked: tuple[int, ...]
     lag: float | None
+
+    @property
+    def tracked(self) -> tuple[int, ...]:
+        return self.servos.tracked
 
     def best(self, start: Knobs | None = None) -> Trial:
         """A pattern search, so that the same logs always give the same controller."""
         starts = [start] if start else [Knobs(effort, rate, 0, -5) for effort in (-0.7, 1.5) for rate in (-3, -5, -7)]
         best, stride, tried = min(map(self.trial, starts), key=lambda trial: trial.cost), 1.2, set[Knobs]()
-        while stride > 0.2 and len(tried) < _MOST_TRIALS:
+        while stride > 0.4 and len(tried) < _MOST_TRIALS:
             before = best
             for axis in (1, 0, 3, 2) if self.tracked else (0, 3, 2):
                 for move in np.array([1, -1])[:, None] * stride * np.eye(4)[axis] * (1, 1, 1.5, 1.5):
                     start = best.knobs
-                    while best.knobs and (knobs := self._allowed(np.add(best.knobs, move))) not in tried:
+                    while (knobs := self._allowed(np.add(best.knobs, move))) not in tried:
                         tried.add(knobs)
                         if (trial := self.trial(knobs)).cost < best.cost - 0.01:
                             best = trial
                     if best.knobs != start:
                         break
             stride /= 2 if best is before else 1
-        return best
+        return self.trial(best.knobs, rounds=20)
 
     def _allowed(self, knobs: Array) -> Knobs:
         least = _LEAST_EFFORT - 3 * (self.lag is not None)
@@ -66,24 +68,26 @@ class Tuner:
     def _plant(self) -> Response:
         return self.channels.system.response()
 
-    def trial(self, knobs: Knobs) -> Trial:
+    def trial(self, knobs: Knobs, rounds: int = 2) -> Trial:
         try:
-            servo = design_servo(self.model, self.tracked, knobs)
+            servo = self.servos.design(knobs)
         except (np.linalg.LinAlgError, ValueError):
             return Trial(knobs, np.inf)
-        law, size = servo.unclipped(), self.model.dictionary.size
+        law, size = servo.unclipped(), self.servos.model.dictionary.size
         radius = spectral_radius(self.channels.system.closed_by(law.part(slice(None), slice(size))).A)
         if not radius < 1 - 1e-7:
             return Trial(knobs, 1e6 + 1e6 * min(radius - 1, 1e6))
         response = law.response()
         loop = closed_response(self._plant, response[:, :, :size])
-        gain, multipliers = balance(self.channels, loop)
+        gain, multipliers = balance(self.channels, loop, rounds)
+        if not np.isfinite(gain):  # an observable has no bounded slope on the box
+            return Trial(knobs, np.inf)
         cost = self._cost(loop, response[:, :, size:]) + 15 * max(np.log(gain / _SAFE_GAIN), 0)
         return Trial(knobs, cost, servo, gain, multipliers)
 
     def _cost(self, loop: Response, from_reference: Response) -> float:
         """Slow answers to loads and references, against a high peak of the sensitivity, and against noise."""
-        p, m, u, y = self.model.p, self.model.m, loop[:, self.channels.commands], loop[:, self.channels.readings]
+        p, m, u, y = self.channels.p, self.channels.m, loop[:, self.channels.commands], loop[:, self.channels.readings]
         peak = max(gains(u[:, :, -m:]).max(), gains(u[:, :, -m:] - np.eye(m)).max(), 1.2)
         noise_u, noise_y = (
             np.sqrt(np.trapezoid((np.abs(part[:, :, :p]) ** 2).sum(axis=2), FREQUENCIES, axis=0) / np.pi).max()
@@ -101,27 +105,30 @@ class Tuner:
         return float(cost + 0.2 * np.log(gains(load).max()) + 0.3 * np.log(drift) + 0.9 * np.log(lag))
 
 
-def balance(channels: OutputChannels, loop: Response, rounds: int = 12) -> tuple[float, Array]:
+def balance(channels: OutputChannels, loop: Response, rounds: int) -> tuple[float, Array]:
     """The least gain found for the loop through the channels, and the multipliers that give it."""
     response, owners = loop[:, channels.probes, channels.signals], channels.signal_owners
-    parts = [response[:, channels.probe_owners == channel] for channel in range(owners[-1] + 1)]
-    grams = np.array([part.conj().transpose(0, 2, 1) @ part for part in parts])
-    members = owners[:, None] == np.arange(len(parts))
+    members, probed = (each[:, None] == np.arange(owners[-1] + 1) for each in (owners, channels.probe_owners))
     # The Perron vectors of the peaks between channels give multipliers that are nearly the best.
-    peaks = np.sqrt(np.einsum("cfii->cfi", grams).real @ members).max(axis=1)
-    right = left = np.ones(len(parts))
-    for _ in range(30):
-        right, left = (each / each.max() + 1e-9 for each in (peaks @ right + right / 4, peaks.T @ left + left / 4))
-    multipliers, best = np.sqrt(left / right), (np.inf, np.ones(len(parts)))
+    peaks = np.sqrt((probed.T @ (response.real**2 + response.imag**2) @ members).max(axis=0))
+    powered = np.linalg.matrix_power(
+        peaks / peaks.max() + 0.25 * np.eye(len(peaks)) * np.diag(peaks).max() / peaks.max() + 1e-9, 16
+    )
+    left, right = (each / each.max() + 1e-9 for each in (powered.sum(axis=0), powered.sum(axis=1)))
+    multipliers, best = np.sqrt(left / right), (np.inf, np.ones(len(peaks)))
     for _ in range(rounds):
-        into = multipliers[owners]
-        squares, directions = np.linalg.eigh(np.tensordot(multipliers**2, grams, 1) / np.outer(into, into))
-        squares, worst = squares[:, -1], directions[:, :, -1]
+        scaled = multipliers[channels.probe_owners, None] * response / multipliers[owners]
+        grams = scaled.conj().transpose(0, 2, 1) @ scaled
+        # A few steps of the power method find the worst direction well enough to steer by.
+        worst = np.sqrt(np.einsum("fii->fi", grams))[..., None]
+        for _ in range(4):
+            worst = grams @ worst
+            worst /= np.linalg.norm(worst, axis=1, keepdims=True) + 1e-300
+        given, taken = np.abs(scaled @ worst)[..., 0] ** 2 @ probed, np.abs(worst[..., 0]) ** 2 @ members
+        squares = given.sum(axis=1) + 1e-300
         best = min(best, (float(np.sqrt(squares.max())), multipliers), key=lambda each: each[0])
         weights = (squares / squares.max()) ** 8
-        taken = weights @ (np.abs(worst) ** 2 @ members)
-        given = np.einsum("fi,cfij,fj->cf", worst.conj() / into, grams, worst / into).real @ (weights / squares)
-        multipliers = multipliers * ((taken + 1e-4) / (given * multipliers**2 + 1e-4)) ** 0.15
+        multipliers = multipliers * ((weights @ taken + 1e-4) / ((weights / squares) @ given + 1e-4)) ** 0.15
     return best
 
 

@@ -12,7 +12,10 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
 
 MOST_SAMPLES = 6000
-Rigs = Callable[[Array], Array]  # takes the inputs of many runs, and gives their next readings
+_GLANCE = 60  # samples between looks at whether all runs are at rest
+Rigs = Callable[
+    [Array, Array], Array
+]  # from the inputs of many runs, and the z of their readings, to their next readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,35 +27,42 @@ class Runs:
 
 
 def run_law(controller: ControllerFile, rigs: Rigs, first: Array, references: Array, samples: int) -> Runs:
+    """Each run starts afresh at its `first` readings. They end early once all have come to rest."""
     assert controller.recursion is not None
     recursion, governor, size = controller.recursion, controller.governor, controller.dictionary.size
-    low, high, steady = lows(controller.inputs), highs(controller.inputs), setpoints(controller.inputs)
-    w, spent, memory = controller.first(first), np.zeros(len(first)), slice(size, size + len(recursion.limits))
-    readings, commands = np.tile(first, (samples + 1, 1, 1)), np.zeros((samples, len(first), len(steady)))
-    gain = np.hstack([controller.K, recursion.gain]).T
+    steady, (count, p), m = setpoints(controller.inputs), first.shape, len(controller.inputs)
+    low, high = lows(controller.inputs) - steady, highs(controller.inputs) - steady
+    w, spent, memory = controller.first(first), np.zeros(count), slice(size, size + len(recursion.limits))
+    readings, commands = np.tile(first, (samples + 1, 1, 1)), np.zeros((samples, count, m))
+    gain, z, moving = np.vstack([np.hstack([controller.K, recursion.gain]), recursion.update]).T, w[:, :size], True
+    still = 1e-5 * np.append(highs(controller.states) - lows(controller.states), high - low)
     with np.errstate(all="ignore"):
         for k in range(samples):
-            commands[k] = np.minimum(np.maximum(steady + w @ gain, low), high)
-            w[:, memory] = w @ recursion.update.T + (commands[k] - steady) @ recursion.input_gain.T
-            readings[k + 1] = rigs(commands[k])
-            w[:, :size] = controller.dictionary.lift(readings[k + 1])
-            if governor is not None:
+            linear = w @ gain
+            commands[k] = u = np.minimum(np.maximum(linear[:, :m], low), high)
+            w[:, memory] = linear[:, m:] + u @ recursion.input_gain.T
+            readings[k + 1] = y = rigs(u + steady, z)
+            z[:] = controller.dictionary.lift(y) if size > p else y - controller.dictionary.offsets
+            if governor is not None and moving:
                 w[:, memory.stop :], spent = governor.advance(w[:, memory.stop :], spent, references)
-    return Runs(readings[:-1], commands)
+                moving = bool(spent.max() >= governor.budget * (1 - 1e-9))
+            if k % _GLANCE == _GLANCE - 1:
+                recent = np.concatenate([readings[k // 2 : k], commands[k // 2 : k]], axis=2)[k // 3 :]
+                if not (np.ptp(recent, axis=0) > still).any():
+                    break
+    return Runs(readings[: k + 1], commands[: k + 1] + steady)
 
 
 def modelled(model: OutputModel, x: Array, gains: Array, loads: Array, rest: Array) -> Rigs:
     """Rigs that follow the short model from the states x. Each has its own load, and gain about `rest`."""
-    plain, p, m = model.plain, model.p, model.m
-    centre, steady, input_units = setpoints(model.outputs), setpoints(model.inputs), half_ranges(model.inputs)
-    on_z, on_u = np.delete(plain.G, slice(p, p + m), axis=1) / model.units, plain.G[:, p : p + m]
+    plain, p, m, input_units = model.plain, model.p, model.m, half_ranges(model.inputs)
+    on_z, on_u = (np.delete(plain.G, slice(p, p + m), axis=1) / model.units).T, plain.G[:, p : p + m].T
+    scales, pushes = gains / input_units, rest + loads - gains * (rest + setpoints(model.inputs) / input_units)
+    readout, centre = plain.C.T * model.units[:p], setpoints(model.outputs) + plain.c * model.units[:p]
     state = x.copy()
-    y = centre + (state @ plain.C.T + plain.c) * model.units[:p]
 
-    def step(inputs: Array) -> Array:
-        acting = rest + gains * ((inputs - steady) / input_units - rest) + loads
-        state[:] = state @ plain.F.T + model.dictionary.lift(y) @ on_z.T + acting @ on_u.T
-        y[:] = centre + (state @ plain.C.T + plain.c) * model.units[:p]
-        return y
+    def step(inputs: Array, z: Array) -> Array:
+        state[:] = state @ plain.F.T + z @ on_z + (inputs * scales + pushes) @ on_u
+        return np.asarray(state @ readout + centre)
 
     return step

@@ -64,7 +64,7 @@ class ObserverMethod(Method[Learned, Proposal]):
         return Learned(series, tracked, (OutputModel.fit(each, outline.inputs, series) for each in found))
 
     def propose(self, task: Task, model: Learned) -> Proposal:
-        searches, refusal = [], None
+        searches, refusal = list[Search](), None
         for fitted in itertools.islice(model.models, _MOST_MODELS):
             task.progress("Tuning the controller", len(searches) / _MOST_MODELS)
             try:

@@ -28,12 +28,12 @@ _START_SHARES = (0.8, 0.55, 0.35, 0.2, 0.1, 0.04)
 _ATTEMPTS = ((1, 1), (0.5, 1), (0.25, 0.8), (0.12, 0.5), (0.06, 0.25))  # shares of the jump, and of the references
 
 
-def corners(count: int) -> Array:
-    """Rows of 0 and 1: all corners of a box, or some in opposite pairs."""
-    if count <= 3:
-        return np.array([*itertools.product((0, 1), repeat=count)], dtype=int).reshape(2**count, count)
-    some = np.random.default_rng(0).integers(0, 2, (6, count))
-    return np.vstack([some, 1 - some])
+def corners(box: Array) -> Array:
+    """Of a box of lows and highs: all, or some. The last is opposite the first, and so on."""
+    count = box.shape[1]
+    some = np.random.default_rng(0).random((6, count)) < 0.5
+    sides = [*itertools.product((False, True), repeat=count)] if count <= 3 else np.vstack([some, ~some[::-1]])
+    return np.asarray(np.where(np.array(sides, dtype=bool), box[1], box[0]))
 
 
 def loads_of(goals: Goals, model: OutputModel) -> Array:
@@ -59,7 +59,7 @@ class Reaching:
 
     def find(self) -> Reach | None:
         references, p = self._restful_references(), self.model.p
-        rests = [self.rest(v) for v in self._ends(references)]
+        rests = [self.rest(v) for v in corners(references)]
         room = np.append(
             self._room(np.array([u for _, u in rests]), self.inputs),
             self._room(np.array([y for y, _ in rests]), self._box),
@@ -69,7 +69,7 @@ class Reaching:
         jump = np.minimum((_SHARE * np.maximum(room, 0.05)[:, None] / (swing + 1e-9)).min(axis=0), 0.5)
         for slower, narrower in _ATTEMPTS if self.tracked else ():
             reach = Reach(narrower * references, slower * jump, self.lag, np.zeros((2, p)))
-            ends = self._ends(reach.references)
+            ends = corners(reach.references)
             if self._passes(reach, np.array([self.rest(v)[0] for v in ends]), ends[::-1], self._box).all():
                 return self._with_starts(reach)
         return None if self.tracked else self._with_starts(Reach(references, jump, self.lag, np.zeros((2, p))))
@@ -84,9 +84,6 @@ class Reaching:
     @staticmethod
     def _room(values: Array, limits: Array) -> Array:
         return np.asarray(np.minimum(values - limits[0], limits[1] - values).min(axis=0))
-
-    def _ends(self, references: Array) -> Array:
-        return np.take_along_axis(references, corners(len(self.tracked)), axis=0)
 
     def _restful_references(self) -> Array:
         """The widest at which the loop can rest, with room for a load and for noise."""
@@ -110,7 +107,8 @@ class Reaching:
         for side, axis in np.ndindex(references.shape):
             alone = references[side] * (np.arange(len(self.tracked)) == axis)
             references[side, axis] *= next((share for share in shares if restful(share * alone)), 0)
-        return references * next((share for share in shares if all(map(restful, self._ends(share * references)))), 0)
+        together = next((share for share in shares if all(map(restful, corners(share * references)))), 0)
+        return np.asarray(together * references)
 
     def _with_starts(self, reach: Reach) -> Reach | None:
         """Tracked outputs start anywhere in their reference range, and the others as far out as passes."""
@@ -124,7 +122,7 @@ class Reaching:
             if len(tracked) < p
             else boxes[:: len(_START_SHARES)]
         )
-        starts = np.vstack([np.take_along_axis(box, corners(p), axis=0) for box in boxes])
+        starts = np.vstack([corners(box) for box in boxes])
         ranges = (
             np.array([lows(self.model.outputs), highs(self.model.outputs)]) - setpoints(self.model.outputs)
         ) / self.model.units[:p]
@@ -161,9 +159,9 @@ class Reaching:
         runs = run_law(controller, rigs, centre + starts * units, wanted, samples)
         y = (runs.readings - centre) / units
         inside = ((limits[0] <= y) & (y <= limits[1])).all(axis=(0, 2))
-        late = slice(-samples // 6, None)
+        late = slice(-len(y) // 6, None)
         calm = (np.ptp(runs.commands[late], axis=0) < 0.1 * half_ranges(model.inputs)).all(axis=1)
-        arrived = (np.abs(y[-1][:, self.tracked] - references) < 0.02).all(axis=1) | (samples == MOST_SAMPLES)
+        arrived = (np.abs(y[-1][:, self.tracked] - references) < 0.02).all(axis=1) | (len(y) == MOST_SAMPLES)
         return np.asarray((inside & calm & arrived).reshape(4, count).all(axis=0))
 
 
@@ -175,7 +173,7 @@ def check_on_equations(
     model, outputs = certificate.model, names(controller.states)
     picked = [names(plant.states).index(name) for name in outputs]
     tracked = [outputs.index(signal.name) for signal in controller.tracked]
-    first = np.take_along_axis(controller.observer.starts, corners(model.p), axis=0)
+    first = corners(controller.observer.starts)
     references = (lows(controller.tracked) + highs(controller.tracked)) - first[:, tracked]
     x = np.tile(setpoints(plant.states), (len(first), 1))
     for row, start in zip(x, first, strict=True):
@@ -183,7 +181,7 @@ def check_on_equations(
         with contextlib.suppress(CertificationError):  # where it cannot rest, the hidden states are at the setpoint
             row[:] = setpoints(find_rest(plant, outputs, np.append(row, setpoints(plant.inputs))).states)
 
-    def rigs(inputs: Array) -> Array:
+    def rigs(inputs: Array, _: Array) -> Array:
         x[:] = plant.step(x, inputs)
         return x[:, picked]
 
@@ -200,7 +198,7 @@ def check_on_equations(
     wanted = y[-1].copy() if tracked else np.tile(setpoints(controller.states), (len(first), 1))
     wanted[:, tracked] = references
     inside = ((lows(controller.states) <= y) & (y <= highs(controller.states))).all(axis=(0, 2))
-    settled = (np.abs(y[-samples // 10 :] - wanted) <= certificate.band * model.units[: model.p]).all(axis=(0, 2))
+    settled = (np.abs(y[-len(y) // 10 :] - wanted) <= certificate.band * model.units[: model.p]).all(axis=(0, 2))
     places = [", ".join(f"{name} = {value:.3g}" for name, value in zip(outputs, row, strict=True)) for row in first]
     doubts = tuple(
         f"On the equations, the run from {places[np.argmin(held)]} {failure}; narrow the ranges, or add observables."

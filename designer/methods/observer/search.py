@@ -16,6 +16,7 @@ from safedmd.designer.model.systems import System
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.proof.observer import ObserverCertificate
+from safedmd.designer.synthesis.observer import Servos
 from safedmd.designer.synthesis.observer_law import export, with_monitor
 from safedmd.designer.synthesis.tuning import Trial, Tuner, lyapunov_factor
 from safedmd.designer.validation.settling import Replay, settling_band
@@ -25,8 +26,9 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
 
 # Boxes, as multiples of what the logs span: of the tracked outputs, and of the others.
-_WIDER = ((2.5, 1.5), (1.7, 1.2))
-_NARROWER = ((1.2, 1.1), (1.2, 0.6), (0.8, 0.6), (0.5, 0.4), (0.3, 0.25))
+_LOGGED = (1.2, 1.1)
+_NARROWER = ((1.2, 0.8), (1.2, 0.6), (0.8, 0.6), (0.8, 0.4), (0.5, 0.4), (0.3, 0.3))
+_WIDER = (2.5, 1.7, 1.2)
 _PROVABLE = 0.95  # of the gain through the channels
 _PRICE_OF_WIDTH = 0.5  # in the tuner's cost: about a loop that is half as slow again
 _WEAK_DOUBT = 0.25  # about one standard deviation
@@ -52,24 +54,27 @@ class Search:
     residuals: Residuals
 
     def best(self, weak: bool) -> Proposal | None:
-        start = None
-        for position, box in enumerate(_NARROWER[:1] if weak else _NARROWER):
-            error, trial = self._tuned(box, start, weak)
-            start = trial if trial.gain < 2 else start
-            if not trial.gain < _PROVABLE:
-                if trial.gain > 6:
-                    return None
-                continue
-            options = [(error, trial)]
-            for wider in _WIDER if self.tracked and not position and not weak else ():
-                option = self._tuned(wider, trial, weak)
-                if option[1].gain < _PROVABLE and option[1].cost < trial.cost + _PRICE_OF_WIDTH:
-                    options.insert(0, option)
+        """Tuned on the logs' own span. Then the box is narrowed until it is provable, and widened while it is cheap."""
+        shares, (error, trial) = _LOGGED, self._tuned(_LOGGED, None, weak)
+        if not trial.gain < _PROVABLE:
+            if weak or not self._tried(_NARROWER[-1], trial) < 1.3 * _PROVABLE:
+                return None
+            shares = next((each for each in _NARROWER if self._tried(each, trial) < _PROVABLE), _NARROWER[-1])
+            error, trial = self._tuned(shares, trial, weak)
+        options = [(error, trial)]
+        for wider in (each for each in _WIDER if each > shares[0] and self.tracked and not weak):
+            box = (wider, min(wider, 1.5) if shares == _LOGGED else shares[1])
+            if self._tried(box, trial) < 1.1 * _PROVABLE:
+                options.insert(0, self._tuned(box, trial, weak))
+                if options[0][1].gain < _PROVABLE and options[0][1].cost < trial.cost + _PRICE_OF_WIDTH:
                     break
-            for option in options:
-                if (proposal := self._finished(*option, weak)) is not None:
-                    return proposal
-        return None
+                del options[0]
+        proposals = (self._finished(*option, weak) for option in options if option[1].gain < _PROVABLE)
+        return next(filter(None, proposals), None)
+
+    @cached_property
+    def _servos(self) -> Servos:
+        return Servos(self.model, self.tracked)
 
     @cached_property
     def _seen(self) -> Mask:
@@ -104,18 +109,23 @@ class Search:
         wide = (middle + np.maximum(shares, 1.1) * (self._logged - middle)).clip(*self._ranges)
         return np.asarray(self._rest + np.minimum(shares, 1) * (wide - self._rest))
 
-    def _tuned(self, box: tuple[float, float], start: Trial | None, weak: bool) -> tuple[GrowingError, Trial]:
-        model = self.model
-        shares = np.where(np.isin(np.arange(model.p + model.m), self.tracked), *box)
-        low, high = self._within(shares)[:, : model.p]
-        error = self._remainder.over(low, high, self._doubt)
+    def _error(self, box: tuple[float, float], weak: bool = False) -> GrowingError:
+        p, m = self.model.p, self.model.m
+        low, high = self._within(np.where(np.isin(np.arange(p + m), self.tracked), *box))[:, :p]
         if weak:
-            least = np.full(model.m, LEAST_GAIN)
-            error = GrowingError(low, high, _WEAK_DOUBT * self._doubt, least, 0 * error.stiffness, 0 * error.drag)
-        channels, rate = OutputChannels.of(model, error), self.settings.rate
-        if not (np.isfinite(channels.system.C).all() and (low < high).all()):
-            return error, Trial(None, np.inf, gain=2)
-        return error, Tuner(model, channels, self.tracked, rate and 1 / rate).best(start and start.knobs)
+            return GrowingError(low, high, _WEAK_DOUBT * self._doubt, np.full(m, LEAST_GAIN), *np.zeros((2, m, p)))
+        return self._remainder.over(low, high, self._doubt)
+
+    def _tuner(self, error: GrowingError) -> Tuner:
+        return Tuner(self._servos, OutputChannels.of(self.model, error), self.settings.rate and 1 / self.settings.rate)
+
+    def _tuned(self, box: tuple[float, float], start: Trial | None, weak: bool) -> tuple[GrowingError, Trial]:
+        error = self._error(box, weak)
+        return error, self._tuner(error).best(start.knobs if start else None)
+
+    def _tried(self, box: tuple[float, float], trial: Trial) -> float:
+        """The gain of that trial's loop on another box."""
+        return self._tuner(self._error(box)).trial(trial.knobs, rounds=8).gain
 
     def _finished(self, error: GrowingError, trial: Trial, weak: bool) -> Proposal | None:
         assert trial.servo is not None
