@@ -10,7 +10,7 @@ import numpy as np
 from safedmd.protocol.arrays import Array, Mask
 
 _CLOCK = r"(?:\d{4}-\d\d-\d\d[ T])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)"
-_STAMP = re.compile(rf"\ufeff?(?:{_CLOCK} ?-?> ?|\[{_CLOCK}\] ?)")
+_STAMP = re.compile(rf"{_CLOCK} ?-?> ?|\[{_CLOCK}\] ?")
 _VALUE = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|[+-]?(?:nan|inf)|ovf"
 _PAIR = re.compile(rf"[\s,;|>\ufeff]*([^\W\d][^:=,;|\t]{{0,60}}?) *[:=]\s*({_VALUE})(?=[\s,;|]|$)[\s,;|]*", re.I)
 _LATENESS = 0.06  # seconds by which a monitor's stamps scatter
@@ -18,13 +18,13 @@ _DAY = 86_400
 
 
 def is_stamped(head: Sequence[str]) -> bool:
-    return 2 * sum(bool(_STAMP.match(line)) for line in head) > sum(map(bool, head))
+    return 2 * sum(bool(_STAMP.search(line)) for line in head) > sum(map(bool, head))
 
 
 def without_stamps(lines: Iterable[str], stamps: list[float]) -> Iterator[str]:
     """`stamps` gets each line's time of day."""
     for line in lines:
-        if match := _STAMP.match(line):
+        if match := _STAMP.search(line):
             hours, minutes, seconds = (float(part.replace(",", ".")) for part in match.groups() if part)
             stamps.append(3600 * hours + 60 * minutes + seconds)
         else:
