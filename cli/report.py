@@ -5,7 +5,7 @@ import argparse
 from safedmd.cli.output import print_result
 from safedmd.designer.report import write_report
 from safedmd.designer.report.page import FIGURE_FORMATS
-from safedmd.protocol.errors import InputError
+from safedmd.protocol.errors import InputError, plural
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.run_log.records import is_run_log
 
@@ -42,6 +42,6 @@ def run(arguments: argparse.Namespace) -> int:
         figures=arguments.figures,
         figure_format=arguments.format or "png",
     )
-    saved = f", and {len(figures)} figure(s) in {arguments.figures}" if figures else ""
+    saved = f", and {plural(len(figures), 'figure')} in {arguments.figures}" if figures else ""
     print_result(arguments, {"report": str(page), "figures": list(map(str, figures))}, f"Wrote {page}{saved}")
     return 0

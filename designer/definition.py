@@ -15,7 +15,7 @@ from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.planning import PlanSettings
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.sources.base import Given
-from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.errors import InputError, excerpt, plural
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.files.problem_file import ProblemFile
@@ -110,7 +110,8 @@ class Problem:
 
     def __repr__(self) -> str:
         file = self._definition.given.file
-        return f"<Problem {file.name!r}: {len(file.states)} state(s), {len(file.inputs)} input(s), dt = {file.dt:g}>"
+        states, inputs = plural(len(file.states), "state"), plural(len(file.inputs), "input")
+        return f"<Problem {file.name!r}: {states}, {inputs}, dt = {file.dt:g}>"
 
 
 def _merged(values: Section, changes: Section) -> dict[str, Any]:

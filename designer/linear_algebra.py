@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
+
+
+def distinct_columns(features: Array, least_share: float) -> Indices:
+    """In order, those of which the ones kept before leave at least this share of the sum of squares unexplained."""
+    factor = triangular_factor(features / (np.linalg.norm(features, axis=0) + 1e-150))
+    kept = []
+    for index, column in enumerate(factor.T):
+        if (share := column @ column) >= least_share:
+            kept.append(index)
+            factor -= np.outer(column, column @ factor / share)
+    return np.array(kept, dtype=np.intp)
 
 
 def least_squares(features: Array, targets: Array) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from safedmd.designer.definition import Problem, as_problem, definition_of
 from safedmd.designer.methods.base import Task
+from safedmd.designer.methods.retries import design_or_advise
 from safedmd.designer.results.provenance import provenance
 from safedmd.designer.results.summary import Design
 from safedmd.designer.sources.base import Progress
@@ -27,7 +28,5 @@ def design(problem: Problem | PathLike, *, progress: Progress | None = None) -> 
     with one_blas_thread():
         source = open_source(definition.given, report)
         task = Task(source, definition.settings, definition.dictionary, report)
-        model = method.learn(task)
-        candidate = method.propose(task, model)
-        controller = method.grade(task, model, candidate)
-    return Design(replace(controller, provenance=provenance(file.root.values, source)), problem)
+        controller = design_or_advise(method, task)
+    return Design(replace(controller, provenance=provenance(file.root.values, source)), problem, source)

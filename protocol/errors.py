@@ -43,8 +43,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return "use one of " + ", ".join(repr(choice) for choice in list(by_folded.values())[:30])
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
 
 
 def excerpt(value: object, limit: int = 60) -> str:

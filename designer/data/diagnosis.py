@@ -4,8 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from safedmd.designer.data.features import polynomial_terms
-from safedmd.designer.data.noise import SmoothFit
+from safedmd.designer.data.noise import SmoothFit, standardised
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.data.timing import USE_OUTPUTS, find_lags
 from safedmd.designer.problem.outline import Outline
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
@@ -13,24 +14,26 @@ from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import has_filters, highs, lows, setpoints
 
 _MOST_SAMPLES = 20_000
+_PAST = 4  # samples
 _HORIZONS = (5, 10, 20)
-_EXCITE = "record again with an independent random signal added to it, as `safedmd collect` does"
+EXCITE = "record again with an independent random signal added to it, as `safedmd collect` does"
 
 
-def diagnose_logs(outline: Outline, samples: Samples) -> tuple[str, ...]:
+def diagnose_logs(outline: Outline, samples: Samples, rows_per_sample: float = 1.0) -> tuple[str, ...]:
     """Raises on a fault. What comes back are doubts, which rule out `validated`."""
     _require_variation(outline, samples)
     some = samples.thinned(_MOST_SAMPLES)
     require_excitation(outline, some, None)
-    _require_steady_gain(outline, some)
+    lags = tuple(lag.described(rows_per_sample) for lag in find_lags(outline, some))
+    _require_steady_gain(outline, some, lags)
     _require_data_near_setpoint(outline, samples)
-    return _late_inputs(outline, some)
+    return lags
 
 
 def require_excitation(outline: Outline, samples: Samples, dictionary: Dictionary | None) -> None:
     """Refuse an input that is a function of the state: a polynomial, linear in z, or the same for neighbours."""
     samples = samples.thinned(_MOST_SAMPLES)
-    x, u = _standardised(samples.states), _standardised(samples.inputs)
+    x, u = standardised(samples.states), standardised(samples.inputs)
     features = [np.ones((len(x), 1)), polynomial_terms(x, len(x))]
     if dictionary is not None:
         features.append(np.nan_to_num(dictionary.lift(samples.states), posinf=0, neginf=0))
@@ -44,13 +47,9 @@ def require_excitation(outline: Outline, samples: Samples, dictionary: Dictionar
         if share < 1e-4:
             raise CertificationError(
                 f"the input {signal.name!r} is pure feedback of the state, so its effect cannot be told from "
-                f"the plant's own motion (the data are rank-deficient); {_EXCITE}",
+                f"the plant's own motion (the data are rank-deficient); {EXCITE}",
                 {"cause": "pure feedback", "signal": signal.name},
             )
-
-
-def _standardised(values: Array) -> Array:
-    return np.asarray((values - values.mean(axis=0)) / (values.std(axis=0) + 1e-150))
 
 
 def _require_variation(outline: Outline, samples: Samples) -> None:
@@ -60,7 +59,7 @@ def _require_variation(outline: Outline, samples: Samples) -> None:
     ):
         for signal, spread in zip(signals, np.ptp(values, axis=0) / (highs(signals) - lows(signals)), strict=True):
             if spread < 1e-9:
-                mend = _EXCITE if kind == "input" else "check its column, or remove it from [states]"
+                mend = EXCITE if kind == "input" else "check its column, or remove it from [states]"
                 raise CertificationError(
                     f"the {kind} {signal.name!r} is constant in the data, which are therefore rank-deficient; {mend}",
                     {"cause": f"constant {kind}", "signal": signal.name},
@@ -82,9 +81,9 @@ def _unexplained_by_neighbours(x: Array, u: Array, samples: Samples) -> Array:
     return np.asarray(np.quantile(np.square(errors), 0.9, axis=0))
 
 
-def _require_steady_gain(outline: Outline, samples: Samples) -> None:
+def _require_steady_gain(outline: Outline, samples: Samples, lags: tuple[str, ...]) -> None:
     """Compare the input's effect over one sample with its effect over several, both per unit of time."""
-    x, u = _standardised(samples.states), _standardised(samples.inputs)
+    x, u = standardised(samples.states), standardised(samples.inputs)
     deviations = samples.states.std(axis=0) + 1e-150
     waves = np.hstack([np.sin(samples.states), np.cos(samples.states)])
     rows = np.hstack([u, np.ones((len(x), 1)), x, waves, (samples.successors - samples.states) / deviations])
@@ -105,34 +104,46 @@ def _require_steady_gain(outline: Outline, samples: Samples) -> None:
         long, long_doubt = gains(horizon)
         differs = np.abs(short - long) > 3.5 * np.hypot(doubt, long_doubt)
         for i, k in np.argwhere(direct & differs & (short * long < 0)):
-            scale = deviations[k] / samples.inputs[:, i].std() / outline.dt
-            raise CertificationError(
-                f"the input gain changes sign with the prediction horizon: {outline.inputs[i].name!r} moves "
-                f"{outline.states[k].name!r} at {short[i, k] * scale:+.3g} per second over one sample, but at "
-                f"{long[i, k] * scale:+.3g} over {horizon}. Sensor noise fed back into the input does this, as "
-                f"does a delay or a shifted column; {_EXCITE}",
-                {"cause": "gain changes sign", "signal": outline.inputs[i].name},
+            name, scale = outline.inputs[i].name, deviations[k] / samples.inputs[:, i].std() / outline.dt
+            fact = (
+                f"{name!r} seems to move {outline.states[k].name!r} at {short[i, k] * scale:+.3g} per second over one "
+                f"sample, but at {long[i, k] * scale:+.3g} over {horizon}"
             )
+            if not (has_filters(outline.states) or _has_memory(samples, i, k, long[i, k])):
+                cause, message = (
+                    "gain changes sign",
+                    (
+                        f"the input gain changes sign with the prediction horizon: {fact}. Sensor noise that a "
+                        f"controller fed back into the input does this; {EXCITE}"
+                    ),
+                )
+            else:
+                cause, message = (
+                    "missing state",
+                    (
+                        f"the states are not all that the plant remembers: {fact}. "
+                        f"A lag, a delay or a noisy derivative does this; {USE_OUTPUTS}"
+                    ),
+                )
+            raise CertificationError(" ".join([f"{message}.", *lags]), {"cause": cause, "signal": name})
 
 
-def _late_inputs(outline: Outline, samples: Samples) -> tuple[str, ...]:
-    """Inputs that still move the state a sample after they were replaced: a delay, or a state that is missing."""
-    now = samples.window_starts(2) + 1
-    if len(now) < 200 or has_filters(outline.states):  # a derivative filter lags by itself
-        return ()
-    x, u, m = _standardised(samples.states), _standardised(samples.inputs), len(outline.inputs)
-    features = np.hstack([u[now - 1], np.ones((len(now), 1)), polynomial_terms(np.hstack([u, x])[now], len(now))])
-    steps = _standardised(samples.successors - samples.states)[now]
-    fit = SmoothFit.of(features, steps, samples.blocks[now])
-    before, current = (np.eye(m, features.shape[1], first) for first in (0, m + 1))
-    late, prompt = np.abs(fit.value(before)), np.abs(fit.value(current)).max(axis=1, keepdims=True)
-    lingers = (late > 6 * np.outer(fit.leverage(before), fit.deviations)) & (late > 0.1 * prompt)
-    return tuple(
-        f"The input {signal.name!r} still acts a sample after it was replaced, so the plant has a delay or a "
-        "state that the model lacks; log the input as it acts, add that state, or lengthen dt."
-        for signal, flags in zip(outline.inputs, lingers, strict=True)
-        if flags.any()
-    )
+def _has_memory(samples: Samples, input_index: int, state_index: int, gain: float) -> bool:
+    """Whether a state moves on by itself, or shows the sign of `gain` once earlier samples stand in for hidden ones."""
+    now, w = samples.window_starts(_PAST + 1) + _PAST, standardised(np.hstack([samples.inputs, samples.states]))
+    features = np.hstack([np.ones((len(now), 1)), *(w[now - lag] for lag in range(_PAST + 1))])
+    steps = (samples.successors - samples.states)[now, state_index, None]
+    plain, fit = (SmoothFit.of(some, steps, samples.blocks[now]) for some in (features[:, : 1 + w.shape[1]], features))
+    pick, left = np.eye(1, features.shape[1], 1 + input_index), plain.leftover[:, 0]
+    moves_on = left[2:] @ left[:-2] > 0.3 * left @ left  # sensor noise links only neighbouring steps
+    return bool(moves_on or np.sign(gain) * fit.value(pick).item() > 3 * (fit.leverage(pick) * fit.deviations).item())
+
+
+def least_excited(outline: Outline, samples: Samples) -> tuple[str, float]:
+    """The input that most nearly follows the state, and the share of its spread that does not."""
+    features = np.hstack([standardised(samples.states), np.ones((len(samples), 1))])
+    shares = SmoothFit.of(features, standardised(samples.inputs), samples.blocks).leftover.std(axis=0)
+    return outline.inputs[int(shares.argmin())].name, float(shares.min())
 
 
 def _require_data_near_setpoint(outline: Outline, samples: Samples) -> None:

@@ -52,6 +52,10 @@ class SmoothFit:
         return np.asarray(np.linalg.norm(features @ self.whitening, axis=1))
 
 
+def standardised(values: Array) -> Array:
+    return np.asarray((values - values.mean(axis=0)) / (values.std(axis=0) + 1e-150))
+
+
 def noise_level(w: Array, leftover: Array) -> Array:
     """The noise's standard deviation in each column: the lower of two estimates that both err upwards.
 

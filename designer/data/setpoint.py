@@ -56,10 +56,11 @@ def no_equilibrium(inputs: Sequence[Signal], holding: Array | None, estimated: b
             "the plant can rest",
             {"cause": "setpoint"},
         )
-    values = ", ".join(
-        f"{signal.name} = {value:.{3 if estimated else 7}g}" for signal, value in zip(inputs, holding, strict=True)
-    )
-    values = f"by a rough estimate from the logs, {values}" if estimated else values
+    # An estimate is given to a thousandth of its range, however far that is from zero.
+    decimals = 3 - np.floor(np.log10(highs(inputs) - lows(inputs))).astype(int)
+    shown = [round(value, places) if estimated else value for value, places in zip(holding, decimals, strict=True)]
+    values = ", ".join(f"{signal.name} = {value:.7g}" for signal, value in zip(inputs, shown, strict=True))
+    values = f"by an estimate from the logs, {values}" if estimated else values
     inside = (lows(inputs) < holding).all() and (holding < highs(inputs)).all()
     mend = "add that under [setpoint]" if inside else "that is outside the input range; widen it or move the setpoint"
     return CertificationError(

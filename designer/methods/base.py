@@ -64,7 +64,7 @@ def dictionary_for(task: Task) -> Dictionary:
     if task.dictionary is not None:  # parsed again, since the setpoint may have been settled
         return Dictionary.parse(outline.states, task.dictionary.observables, "dictionary")
     task.progress("Choosing observables", None)
-    return choose_dictionary(outline.states, outline.inputs, source.for_fitting, source.window)
+    return choose_dictionary(outline.states, outline.inputs, source.for_fitting, source.window, source.is_noisy)
 
 
 def regress(task: Task, dictionary: Dictionary, samples: Samples, rows: int) -> Regression:

@@ -8,7 +8,7 @@ from typing import ClassVar
 from safedmd.designer.methods.base import Method, Task, dictionary_for, regress
 from safedmd.designer.methods.evidence import describe_model, describe_region
 from safedmd.designer.methods.modeller import Modeller
-from safedmd.designer.methods.refusal import explain_refusal
+from safedmd.designer.methods.refusal import Infeasible
 from safedmd.designer.model.surrogate import Regression
 from safedmd.designer.proof.certified import Certificate, Certified
 from safedmd.designer.sources.base import Source
@@ -54,8 +54,7 @@ class CertifyingMethod(Method[Fit, Proved]):
         while (certified := modeller.best(partial(task.progress, "Searching for the region"))) is None:
             weaker = modeller.source.with_weaker_bound()
             if weaker is None or task.settings.error_bound is not None:
-                task.progress("Finding what binds", None)
-                raise explain_refusal(modeller, model.doubts)
+                raise Infeasible(modeller, model.doubts)
             modeller = replace(modeller, source=weaker)
         return Proved(certified, modeller.source)
 

@@ -4,18 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from safedmd.designer.data.timing import USE_OUTPUTS
 from safedmd.designer.methods.modeller import Modeller
+from safedmd.designer.methods.reach import is_beyond_reach, least_reached
 from safedmd.designer.synthesis.search import Search
+from safedmd.designer.validation.closed_loop import jacobians
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 
+_PLENTY = 100_000  # samples; more no longer tighten the error bound
 
-def explain_refusal(modeller: Modeller, missing: tuple[str, ...]) -> CertificationError:
-    """`missing` is what is already known to be wrong with the data."""
-    cause, reason = _find_cause(modeller)
-    return CertificationError(
-        " ".join([f"no controller can be certified ({cause}): {reason}.", *missing]), {"cause": cause}
-    )
+
+class Infeasible(CertificationError):
+    """Finding out why takes several more searches, so it waits until nothing else is left to try."""
+
+    def __init__(self, modeller: Modeller, doubts: tuple[str, ...]) -> None:
+        super().__init__("no controller can be certified", {"cause": "infeasible"})
+        self.modeller, self.doubts = modeller, doubts
+
+    def explained(self) -> CertificationError:
+        cause, reason = _find_cause(self.modeller)
+        return CertificationError(" ".join([f"{self} ({cause}): {reason}.", *self.doubts]), {"cause": cause})
 
 
 def _find_cause(modeller: Modeller) -> tuple[str, str]:
@@ -30,14 +39,11 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
     if settings.delay and _feasible(replace(modeller, settings=replace(settings, delay=0))):
         return "dt", "a whole sample of delay is too much at this dt; sample faster, or remove `delay`"
 
-    (A, B), labels = modeller.linear_part(), modeller.regression.dictionary.labels
-    stuck = _unstabilisable_mode(A, B, noisy=source.is_noisy)
-    if stuck is not None:
-        return "unstabilisable", (
-            f"(A, B₀) is unstabilisable: a mode that lies mostly in {labels[stuck[1]]!r} does not decay (its "
-            f"eigenvalue has size {stuck[0]:.6g}), and no input moves it. Add an input that acts on it, or "
-            "remove what cannot be controlled from the states or the dictionary"
-        )
+    (A, B), fault = modeller.linear_part(), source.fault()
+    if fault is not None and fault[0] != "weak excitation":
+        return fault
+    if (unreached := _unreached(modeller, A, B)) is not None:
+        return fault if fault and unreached[0] == "weak input" else unreached
     growth = float(np.abs(np.linalg.eigvals(A)).max())
     too_slow = "dt", f"the state grows {growth:.3g} times in one sample; sample several times faster"
     if growth > 3:
@@ -52,7 +58,7 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
         if settings.region is not None:
             return (
                 "region size",
-                "the LMIs are infeasible on this region even with no model error; lower its size",
+                "this region is too large to prove stable even with no model error; lower its size",
             )
         return "input limit", (
             "even with no model error, the inputs can hold only a negligible part of the state ranges; widen "
@@ -60,21 +66,26 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
         )
     if settings.error_bound is not None:
         return "error bound", (
-            "the LMIs are infeasible with this error bound; lower the region's size, or leave the bound out to "
-            "have it measured"
+            "with so large an error bound, stability cannot be proved; lower the region's size, or leave the bound "
+            "out to have it measured"
         )
     if source.noise_binds(
         modeller.regression, settings.delta, lambda other: _feasible(replace(modeller, source=other))
     ):
         count = len(source.samples)
-        if count < 100 * modeller.regression.width or _feasible(replace(modeller, error_share=0.3)):
+        if fault is not None:
+            return fault
+        # The doubt falls with the root of the count.
+        factors = (k for k in (10, 100) if k * count <= _PLENTY and _feasible(replace(modeller, error_share=k**-0.5)))
+        if (factor := next(factors, None)) or count < 100 * (len(A) + len(B.T)):
             return "too little data", (
-                f"{count} samples leave the model too uncertain for their noise; give about ten times as many, "
-                "with the inputs moved over their whole ranges"
+                f"{count} samples leave the model too uncertain for their noise; give "
+                f"{'about ten' if factor == 10 else 'a hundred'} times as many, with the inputs moved over their "
+                "whole ranges"
             )
         return "noise", (
-            "the noise is too large next to how far the state moves in one sample; use better sensors, a longer "
-            "dt, stronger excitation or far more data"
+            "the noise is too large next to how far the inputs move the state in one sample; record near the "
+            "setpoint with larger inputs that hold each level for longer, or use better sensors"
         )
     if growth > 1.6:
         return too_slow
@@ -85,13 +96,32 @@ def _feasible(modeller: Modeller) -> bool:
     return Search(modeller).first_feasible()
 
 
-def _unstabilisable_mode(A: Array, B: Array, noisy: bool) -> tuple[float, int] | None:
-    """The Hautus test: the size of an eigenvalue that fails it, and the row that its mode leans on."""
-    motion, strengths = np.linalg.norm(A - np.eye(len(A)), 2), np.linalg.norm(B, axis=0)
-    scale = max(motion, 1e-3 * strengths.max(), 1e-12)
-    pushes = B / np.maximum(strengths, 1e-9 * scale)
-    for eigenvalue in np.linalg.eigvals(A):
-        modes, sizes, _ = np.linalg.svd(np.hstack([(A - eigenvalue * np.eye(len(A))) / scale, pushes]))
-        if abs(eigenvalue) >= 1 - 1e-4 * scale and sizes[-1] < (1e-2 if noisy else 1e-5):
-            return float(abs(eigenvalue)), int(np.abs(modes[:, -1]).argmax())
-    return None
+def _unreached(modeller: Modeller, A: Array, B: Array) -> tuple[str, str] | None:
+    source, labels = modeller.source, modeller.regression.dictionary.labels
+    mode = least_reached(A, B, noisy=source.is_noisy and source.truth is None)
+    if mode is None:
+        return None
+    if len(A) > modeller.largest.n:  # the observables' own motion may be at fault, and not the plant's
+        dynamics = source.truth or modeller.regression.solve()
+        own = least_reached(*jacobians(dynamics, modeller.largest), noisy=source.truth is None)
+        if own is None:
+            return "dictionary", (
+                f"in the model, no input can bring {labels[mode.row]!r} back to the setpoint; remove that observable, "
+                'or use method = "state"'
+            )
+        mode = own
+    name = labels[mode.row]
+    if is_beyond_reach(mode, source):
+        return "unstabilisable", (
+            f"{name!r} does not return to the setpoint by itself (an offset is {mode.growth:.6g} times as large after "
+            "one sample), and no input moves it there. Add an input that acts on it, or remove it from the states"
+        )
+    if source.truth is not None:
+        return "weak input", (
+            f"{name!r} hardly returns to the setpoint by itself, and the inputs hardly move it. Widen the input "
+            "ranges, add an input that acts on it, or remove it from the states"
+        )
+    return "weak input", (
+        f"the logs do not show clearly that the inputs move {name!r}. Record with larger inputs that hold each level "
+        f"for longer; if the inputs act through a speed or a lag that is not measured, {USE_OUTPUTS}"
+    )

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.linear_algebra import distinct_columns
 from safedmd.designer.model.surrogate import regressors
 from safedmd.designer.problem.observables import monomials, offset
 from safedmd.protocol.arrays import Array
@@ -15,13 +16,17 @@ from safedmd.protocol.signals import Signal, setpoints
 MOST_OBSERVABLES = 6
 _MOST_SAMPLES = 12_000
 _GOOD_ENOUGH = 3e-3  # of a state's typical step: a smaller error is cheaper to bound than to model
+_DISTINCT = 1e-3  # of a term's sum of squares: what the other terms must leave unexplained in noisy data
 _WORTH_A_TERM = 40.0  # noise variances by which a term must lower the held-out sum of squares
 
 
 def choose_dictionary(
-    states: tuple[Signal, ...], inputs: tuple[Signal, ...], samples: Samples, window: int
+    states: tuple[Signal, ...], inputs: tuple[Signal, ...], samples: Samples, window: int, noisy: bool = False
 ) -> Dictionary:
-    """Greedy: each round adds the term that helps most, on its own and times each input, and drops idle ones."""
+    """Greedy: each round adds the term that helps most, on its own and times each input, and drops idle ones.
+
+    Noisy data cannot choose between terms that are nearly alike, nor between a term and an offset at the setpoint.
+    """
     library = Dictionary.parse(states, _library(states), "dictionary")
     samples, n = samples.thinned(_MOST_SAMPLES), len(states)
     held_out = samples.blocks % 3 == 2
@@ -30,10 +35,17 @@ def choose_dictionary(
     steps = [part.averaged(part.successors - part.states, window) for part in parts]
     floor = _GOOD_ENOUGH**2 * (steps[1] ** 2).sum(axis=0) + 1e-300
 
+    def features(lifted: Array, part: Samples, terms: list[int]) -> Array:
+        own = regressors(lifted[:, [*range(n), *terms]], part.inputs - setpoints(inputs))
+        return np.hstack([own, np.ones((len(own), int(noisy)))])
+
+    def is_distinct(term: int, terms: list[int]) -> bool:
+        columns = np.hstack([z[0][:, [*range(n), *terms]], parts[0].inputs, z[0][:, [term]]])
+        return columns.shape[1] - 1 in distinct_columns(columns - columns.mean(axis=0), _DISTINCT)
+
     def errors(terms: list[int]) -> Array:
         fit, test = (
-            part.averaged(regressors(lifted[:, [*range(n), *terms]], part.inputs - setpoints(inputs)), window)
-            for part, lifted in zip(parts, z, strict=True)
+            part.averaged(features(lifted, part, terms), window) for part, lifted in zip(parts, z, strict=True)
         )
         scales = np.linalg.norm(fit, axis=0) + 1e-150
         theta = np.linalg.lstsq(fit.T @ fit / np.outer(scales, scales), (fit / scales).T @ steps[0], rcond=1e-13)[0]
@@ -49,7 +61,8 @@ def choose_dictionary(
     chosen: list[int] = []
     lowest = cost(chosen)
     for _ in range(2 * MOST_OBSERVABLES):
-        trials = [[*chosen, k] for k in usable if k not in chosen and len(chosen) < MOST_OBSERVABLES]
+        fresh = [k for k in usable if k not in chosen and len(chosen) < MOST_OBSERVABLES]
+        trials = [[*chosen, k] for k in fresh if not noisy or is_distinct(k, chosen)]
         trials += [[k for k in chosen if k != idle] for idle in chosen]
         costs = [cost(trial) for trial in trials]
         if not costs or min(costs) >= lowest:

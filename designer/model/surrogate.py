@@ -14,7 +14,7 @@ from safedmd.designer.data.samples import Samples
 from safedmd.designer.linear_algebra import least_squares, triangular_factor
 from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array, Indices
-from safedmd.protocol.errors import CertificationError, InputError
+from safedmd.protocol.errors import CertificationError, InputError, plural
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal, names, setpoints
 
@@ -89,8 +89,8 @@ class Regression:
         width = (dictionary.size + 1) * (len(inputs) + 1) - 1
         if width > MAX_UNKNOWNS:
             raise InputError(
-                f"{dictionary.size} states and observables with {len(inputs)} input(s) make {width} unknowns in each "
-                f"row of the model, over the limit of {MAX_UNKNOWNS}; use fewer observables"
+                f"{dictionary.size} states and observables with {plural(len(inputs), 'input')} make {width} "
+                f"unknowns in each row of the model, over the limit of {MAX_UNKNOWNS}; use fewer observables"
             )
         triangle, done, count = np.zeros((width + rows, width + rows)), 0, 0
         for chunk in samples.chunks():

@@ -8,7 +8,7 @@ from safedmd.designer.report.page import Table, Verdict
 from safedmd.designer.report.portrait import Portrait
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.results.summary import GRADE_MEANINGS, design_rows
-from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters
 
@@ -91,6 +91,6 @@ def _facts(controller: ControllerFile) -> list[tuple[str, str, str]]:
         (
             "Delay tolerated",
             f"{1000 * delay * controller.dt:.4g} ms",
-            f"{delay:g} sample(s), by simulation; {controller.delay or 'none'} certified",
+            f"{plural(delay, 'sample')}, by simulation; {controller.delay or 'none'} certified",
         ),
     ]

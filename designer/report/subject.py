@@ -13,7 +13,7 @@ from safedmd.designer.methods.kinds import read_certified
 from safedmd.designer.proof.certified import Certificate
 from safedmd.designer.recheck import require_same_loop
 from safedmd.designer.results.provenance import provenance
-from safedmd.designer.results.summary import AnyController, Design, as_controller
+from safedmd.designer.results.summary import AnyController, Design, as_controller, source_of
 from safedmd.designer.sources.base import FEWEST_LOGGED
 from safedmd.designer.sources.kinds import open_source
 from safedmd.designer.validation.closed_loop import Dynamics, at_rest, plant_size
@@ -47,6 +47,8 @@ class Subject:
                 f"are {_loop(file)}; design both for the same plant"
             )
         if problem is None and isinstance(controller, Design):
+            if source := source_of(controller):
+                return cls(file, other, source.truth, source.samples)
             problem = controller.problem
         if problem is None:
             return cls(file, other, *_recorded(file))

@@ -13,7 +13,7 @@ from safedmd.designer.report.run import Run
 from safedmd.designer.report.run_sections import run_section, run_verdict
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.results.summary import AnyController
-from safedmd.protocol.errors import InputError
+from safedmd.protocol.errors import InputError, plural
 from safedmd.protocol.files.disk import PathLike, require_distinct
 from safedmd.protocol.run_log.records import RunLog
 
@@ -57,7 +57,7 @@ def _design_page(subject: Subject, run: Run | None) -> Page:
     sections = [Section("Verdict", [*verdicts, verdict_table(controller, verdicts[0])]), region_section(portrait, run)]
     sections += [fit_section(subject, residuals)] if subject.model else []
     sections += [run_section(run)] if run else []
-    subtitle = f"A controller for {len(subject.states)} state(s) and {len(controller.inputs)} input(s)"
+    subtitle = f"A controller for {plural(len(subject.states), 'state')} and {plural(len(controller.inputs), 'input')}"
     return Page(controller.name, f"{subtitle}, at {1 / controller.dt:.6g} Hz", [*sections, details_section(controller)])
 
 

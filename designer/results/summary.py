@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safedmd.designer.definition import Problem
+from safedmd.designer.sources.base import Source
 from safedmd.protocol.errors import plural
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
@@ -28,6 +29,7 @@ class Design:
 
     controller: ControllerFile
     problem: Problem
+    _source: Source | None = None  # so that a report need not read the logs again
 
     @property
     def grade(self) -> str:
@@ -55,6 +57,10 @@ class Design:
 
     def _repr_html_(self) -> str:
         return _as_html(design_rows(self.controller))
+
+
+def source_of(design: Design) -> Source | None:
+    return design._source
 
 
 AnyController = Design | ControllerFile | PathLike
@@ -164,8 +170,8 @@ def _margins(margins: Mapping[str, Any]) -> str:
 
 def _delay(tolerance: Mapping[str, Any], certified: int) -> str:
     return "one sample is certified; beyond it, " * certified + (
-        f"tolerates {tolerance['delay_samples']:g} sample(s) of delay, or {tolerance['held_samples']} held in a row "
-        f"(by simulation on the {tolerance['simulated_on']}, not certified)"
+        f"tolerates {plural(tolerance['delay_samples'], 'sample')} of delay, or {tolerance['held_samples']} held in "
+        f"a row (by simulation on the {tolerance['simulated_on']}, not certified)"
     )
 
 

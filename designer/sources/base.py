@@ -1,7 +1,7 @@
 """What every stage may ask about the plant, however it is known."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -87,6 +87,14 @@ class Source(ABC):
     def drift(self, dictionary: Dictionary) -> tuple[str, ...]:
         """Raises if the data clearly drift at the setpoint. A slight drift is a doubt."""
         return ()
+
+    def fault(self) -> tuple[str, str] | None:
+        """A weakness of the data that would explain a refusal: its cause, and what to say."""
+        return None
+
+    def at_longer_dts(self) -> Iterator["Source"]:
+        """The same data as they would be read at a longer dt, the likeliest to give a controller first."""
+        return iter(())
 
     def largest_box(self) -> Box:
         """The box that a design may use."""

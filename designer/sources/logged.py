@@ -1,6 +1,6 @@
 """Fixed logs: a part of them fits the model, and a part is held out to refute the controller."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,9 +9,10 @@ import numpy as np
 
 from safedmd.designer.bounds.error import ProportionalBound, RowBound
 from safedmd.designer.bounds.from_logs import MOST_SAMPLES, DataBound
-from safedmd.designer.data.diagnosis import diagnose_logs, require_excitation
+from safedmd.designer.data.diagnosis import EXCITE, diagnose_logs, least_excited, require_excitation
 from safedmd.designer.data.logs import Logs, read_logs
 from safedmd.designer.data.samples import Samples, Split
+from safedmd.designer.data.timing import clear_factor, find_lags, slowed, suitable_factors
 from safedmd.designer.data.transitions import Transitions, as_samples
 from safedmd.designer.linear_algebra import step_size
 from safedmd.designer.model.drift import offset_in_logs
@@ -23,11 +24,12 @@ from safedmd.designer.proof.certified import Certified
 from safedmd.designer.sources.base import FEWEST_LOGGED, Given, Progress, Source
 from safedmd.designer.validation.on_logs import check_on_data
 from safedmd.designer.validation.verdict import Confidence, Verdict
-from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters
 
+_WEAK = 0.2  # of an input's spread
 ONLY_THE_FIT = (
     "No LMI is feasible for an error bound that allows for terms beyond the dictionary. The bound covers only the "
     "uncertainty of the fitted coefficients; more or cleaner data may close the gap."
@@ -44,6 +46,7 @@ class Logged(Source):
 
     thorough: bool = True
     unseen: bool = False
+    rows_per_sample: float = 1.0
 
     probes_per_signal = 2
 
@@ -64,8 +67,11 @@ class Logged(Source):
         samples, spikes = samples.without_spikes()
         notes = recording.notes
         if spikes:
-            notes += (f"Left out {spikes} wild reading(s), where a state jumps and comes straight back.",)
-        return cls(outline=outline, samples=samples, notes=notes, counts=dict(recording.counts) | {"spikes": spikes})
+            notes += (f"Left out {plural(spikes, 'wild reading')}, where a state jumps and comes straight back.",)
+        counts = dict(recording.counts) | {"spikes": spikes}
+        return cls(
+            outline=outline, samples=samples, notes=notes, counts=counts, rows_per_sample=recording.rows_per_sample
+        )
 
     @cached_property
     def split(self) -> Split:
@@ -78,7 +84,24 @@ class Logged(Source):
                 f"record at least {FEWEST_LOGGED}, and better some thousands",
                 {"cause": "too little data"},
             )
-        return diagnose_logs(self.outline, self.samples)
+        return diagnose_logs(self.outline, self.samples, self.rows_per_sample)
+
+    def fault(self) -> tuple[str, str] | None:
+        some = self.samples.thinned(20_000)
+        if lags := find_lags(self.outline, some):
+            return "late input" if lags[0].samples else "missing state", "the model takes each input to act at once"
+        name, share = least_excited(self.outline, some)
+        if share < _WEAK:
+            return "weak excitation", (
+                f"the input {name!r} mostly follows the state, and only {share:.0%} of its spread shows what it "
+                f"does by itself; {EXCITE}, and make that signal several times larger"
+            )
+        return None
+
+    def at_longer_dts(self) -> Iterator[Source]:
+        for factor in suitable_factors(self.outline, self.samples):
+            if (samples := slowed(self.outline, self.samples, factor)) is not None:
+                yield replace(self, outline=replace(self.outline, dt=factor * self.outline.dt), samples=samples)
 
     def require_excitation(self, dictionary: Dictionary) -> None:
         require_excitation(self.outline, self.samples, dictionary)
@@ -115,7 +138,11 @@ class Logged(Source):
         return self._data_bound(box, (size + 1) * (m + 1) - 1, delta, self.thorough).on_lifted(surrogate, unit)
 
     def with_weaker_bound(self) -> Source | None:
-        return replace(self, thorough=False) if self.thorough else None
+        if not self.thorough:
+            return None
+        factor = clear_factor(self.outline, self.samples)
+        advice = f"Sensor noise hides much of each step; try dt = {factor * self.outline.dt:.6g}, where it does not."
+        return replace(self, thorough=False, notes=self.notes + (advice,) * (factor > 1))
 
     def noise_binds(self, regression: Regression, delta: float, feasible: Callable[[Source], bool]) -> bool:
         model = StateModel.of(regression.solve_pruned(), self.largest_box())

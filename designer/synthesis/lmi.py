@@ -18,7 +18,7 @@ from scipy import sparse
 
 from safedmd.designer.bounds.channels import Channels
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.errors import InputError
+from safedmd.protocol.errors import InputError, plural
 
 MAX_MEMORY = 8e9  # bytes
 _MARGIN = 1e-4  # solve for a plant this much worse, so that the check passes with room for solver error
@@ -66,7 +66,7 @@ def require_memory(size: int, inputs: int, probes: int, bilinear: bool) -> None:
     estimate = 50.0 * sum((side * (side + 1) / 2) ** 2 for side in sides)
     if estimate > MAX_MEMORY:
         raise InputError(
-            f"the LMI for {size} entries and {inputs} input(s) would need about {estimate / 1e9:.0f} GB, over "
+            f"the LMI for {size} entries and {plural(inputs, 'input')} would need about {estimate / 1e9:.0f} GB, over "
             f"the limit of {MAX_MEMORY / 1e9:.0f} GB; use fewer observables or states"
             + (', or method = "state", whose LMI does not grow with the dictionary' if bilinear else "")
         )

@@ -25,6 +25,7 @@ from safedmd.designer.validation.on_plant import contradiction
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array, Indices
+from safedmd.protocol.errors import plural
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
 
@@ -43,7 +44,9 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
     samples = samples[controller.level(logged_states(controller, samples)) <= 1].thinned(_MOST_SAMPLES)
     blocks = len(np.unique(samples.blocks))
     if len(samples) < _FEWEST_INSIDE or blocks < _FEWEST_BLOCKS:
-        few = f"Only {len(samples)} held-out samples, in {blocks} block(s), lie in the region; record more there."
+        few = (
+            f"Only {len(samples)} held-out samples, in {plural(blocks, 'block')}, lie in the region; record more there."
+        )
         return Verdict((), _NO_STATEMENT, gaps=(few,), too_few_logged=True)
 
     outcome, points = _Outcome.of(certified, region, samples), region.uniform(2000, np.random.default_rng(0))
@@ -101,7 +104,7 @@ def _input_gaps(controller: ControllerFile, commands: Array, logged: Array) -> t
 
 
 def _doubts(certified: Certified, outcome: "_Outcome", failing: int) -> tuple[str, ...]:
-    doubts = [f"At {failing} held-out sample(s) V falls less than certified, beyond the noise."] * bool(failing)
+    doubts = [f"At {plural(failing, 'held-out sample')} V falls less than certified, beyond the noise."] * bool(failing)
     if outcome.unresolved > _UNRESOLVED * (1 - certified.lyapunov.decay):
         doubts.append(
             "Near the setpoint the residuals hold a pattern that the data are too sparse to resolve; record more "

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from safedmd.protocol.errors import InputError, excerpt, suggest
+from safedmd.protocol.errors import InputError, excerpt, plural, suggest
 from safedmd.protocol.expressions.tree import FUNCTIONS, OPERATIONS, Call, Expression, Number, Variable
 
 MAX_LENGTH = 10_000
@@ -101,7 +101,8 @@ class _Parser:
             arguments.append(self._expression(1, nesting + 1))
         self._close()
         if len(arguments) != FUNCTIONS[name][0]:
-            raise self._error(f"{name} takes {FUNCTIONS[name][0]} argument(s), not {len(arguments)}", start)
+            takes = plural(FUNCTIONS[name][0], "argument")
+            raise self._error(f"{name} takes {takes}, not {len(arguments)}", start)
         return self._call(name, arguments)
 
     def _call(self, operation: str, arguments: list[tuple[Expression, int]]) -> tuple[Expression, int]:

@@ -40,6 +40,7 @@ class Recording:
     episodes: tuple[Episode, ...]
     notes: tuple[str, ...]
     counts: Mapping[str, int]
+    rows_per_sample: float = 1.0
 
 
 def assemble(
@@ -63,7 +64,7 @@ def assemble(
             f"{where}: no two consecutive samples are left of {plural(counts['rows'], 'row')}; "
             f"give longer unbroken logs, and check dt and `skip`. {' '.join(notes)}".rstrip()
         )
-    return Recording(episodes, notes, counts)
+    return Recording(episodes, notes, counts, cutter.rows_per_sample)
 
 
 class _Cutter:
@@ -77,6 +78,7 @@ class _Cutter:
         self.resampled: set[str] = set()
         self.units: dict[str, str] = {}
         self.joined = ""
+        self.rows_per_sample = 1.0
 
     def episodes(self, trace: Trace) -> Iterator[Episode]:
         self.counts["rows"] += len(trace.starts)
@@ -88,6 +90,7 @@ class _Cutter:
         steps[np.isinf(steps)] = np.nan
         clock = read_clock(steps, self.problem.dt, f"{trace.source}: {origin}")
         if clock.stride != 1:
+            self.rows_per_sample = self.problem.dt / clock.period
             self.resampled.add(f"{clock.period:.3g}")
         self.joined = self.joined or trace.note
         signals = np.column_stack([trace.signals[name] for name in self.options.signals])
