@@ -129,14 +129,15 @@ def _require_steady_gain(outline: Outline, samples: Samples, lags: tuple[str, ..
 
 
 def _has_memory(samples: Samples, input_index: int, state_index: int, gain: float) -> bool:
-    """Whether a state moves on by itself, or shows the sign of `gain` once earlier samples stand in for hidden ones."""
+    """Whether a state has momentum, or shows the sign of `gain` once earlier samples stand in for hidden ones."""
     now, w = samples.window_starts(_PAST + 1) + _PAST, standardised(np.hstack([samples.inputs, samples.states]))
     features = np.hstack([np.ones((len(now), 1)), *(w[now - lag] for lag in range(_PAST + 1))])
     steps = (samples.successors - samples.states)[now, state_index, None]
     plain, fit = (SmoothFit.of(some, steps, samples.blocks[now]) for some in (features[:, : 1 + w.shape[1]], features))
     pick, left = np.eye(1, features.shape[1], 1 + input_index), plain.leftover[:, 0]
-    moves_on = left[2:] @ left[:-2] > 0.3 * left @ left  # sensor noise links only neighbouring steps
-    return bool(moves_on or np.sign(gain) * fit.value(pick).item() > 3 * (fit.leverage(pick) * fit.deviations).item())
+    if left[2:] @ left[:-2] > 0.3 * left @ left:  # sensor noise links only neighbouring steps
+        return True
+    return bool(np.sign(gain) * fit.value(pick).item() > 3 * (fit.leverage(pick) * fit.deviations).item())
 
 
 def least_excited(outline: Outline, samples: Samples) -> tuple[str, float]:

@@ -1,4 +1,4 @@
-"""What logs say about time: when an input acts, and which dt suits the sensors' noise."""
+"""What logs say about time: when an input acts, whether a state is hidden, and which dt suits the sensors' noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -53,11 +53,33 @@ def find_lags(outline: Outline, samples: Samples) -> list[Lag]:
     lags = []
     for signal, is_lingering, sizes in zip(outline.inputs, lingers, effects.T, strict=True):
         runner_up, largest = np.sort(sizes)[-2:]
-        if largest > 2 * max(runner_up, 1):
-            lags.append(Lag(signal.name, offsets[int(sizes.argmax())]))
+        offset = offsets[int(sizes.argmax())]
+        if largest > 2 * max(runner_up, 1) and not moves_on(samples, offset):
+            lags.append(Lag(signal.name, offset))
         elif is_lingering:
             lags.append(Lag(signal.name, 0))
     return lags
+
+
+def moves_on(samples: Samples, offset: int = 0) -> bool:
+    """Whether a state keeps moving in a way that the states do not explain, nor the inputs now and `offset` before.
+
+    Sensor noise cancels within a stretch of steps, and links no two stretches that are a sample apart.
+    """
+    now = samples.window_starts(abs(offset) + 1) + max(offset, 0)
+    if len(now) < 200:
+        return False
+    some, w = samples[now], standardised(np.hstack([samples.states, samples.inputs]))
+    features = np.hstack([polynomial_terms(w[now], len(now)), w[now - offset, -some.inputs.shape[1] :]])
+    left = SmoothFit.of(features, standardised(some.successors - some.states), some.blocks).leftover
+    sums = np.vstack([np.zeros(left.shape[1]), np.cumsum(left - left.mean(axis=0), axis=0)])
+    for length in (1, 4):
+        starts = some.window_starts(2 * length + 1)
+        first, second = (sums[at + length] - sums[at] for at in (starts, starts + length + 1))
+        size = np.sum(first**2, axis=0) + 1e-2 * length**2 * len(starts)  # under a tenth of a step is no matter
+        if len(starts) >= 200 and (np.sum(first * second, axis=0) > 0.4 * size).any():
+            return True
+    return False
 
 
 def _effects(samples: Samples, offsets: list[int]) -> Array:

@@ -40,7 +40,7 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
         return "dt", "a whole sample of delay is too much at this dt; sample faster, or remove `delay`"
 
     (A, B), fault = modeller.linear_part(), source.fault()
-    if fault is not None and fault[0] != "weak excitation":
+    if fault is not None and fault[0] == "late input":
         return fault
     if (unreached := _unreached(modeller, A, B)) is not None:
         return fault if fault and unreached[0] == "weak input" else unreached
@@ -58,16 +58,19 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
         if settings.region is not None:
             return (
                 "region size",
-                "this region is too large to prove stable even with no model error; lower its size",
+                "a proof of stability is infeasible on this region even with no model error; lower its size",
             )
-        return "input limit", (
-            "even with no model error, the inputs can hold only a negligible part of the state ranges; widen "
-            "the input ranges, or narrow the state ranges to what matters"
+        return fault or (
+            "input limit",
+            (
+                "even with no model error, the inputs can hold only a negligible part of the state ranges; widen "
+                "the input ranges, or narrow the state ranges to what matters"
+            ),
         )
     if settings.error_bound is not None:
         return "error bound", (
-            "with so large an error bound, stability cannot be proved; lower the region's size, or leave the bound "
-            "out to have it measured"
+            "a proof of stability is infeasible with so large an error bound; lower the region's size, or leave the "
+            "bound out to have it measured"
         )
     if source.noise_binds(
         modeller.regression, settings.delta, lambda other: _feasible(replace(modeller, source=other))
@@ -89,6 +92,8 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
         )
     if growth > 1.6:
         return too_slow
+    if fault is not None and fault[0] == "missing state":
+        return fault
     return "dictionary", modeller.poor_dictionary
 
 

@@ -4,28 +4,34 @@ from dataclasses import replace
 from typing import Any
 
 from safedmd.designer.methods.base import Method, Task, dictionary_for
+from safedmd.designer.methods.certifying import CertifyingMethod
 from safedmd.designer.methods.refusal import Infeasible
 from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.signals import has_filters
 
 _FEWER_MAY_HELP = ("infeasible", "refuted", "too little data", "pure feedback", "rank-deficient data", "dictionary")
-_SLOWER_MAY_HELP = ("too little data", "noise", "weak input", "weak excitation")
+_SLOWER_MAY_HELP = ("too little data", "noise", "weak input")
 _MOST_DTS = 3
 
 
 def design_or_advise(method: Method[Any, Any], task: Task) -> ControllerFile:
+    if not isinstance(method, CertifyingMethod):
+        return _attempt(method, task)
     try:
         return _with_fewer_terms(method, task)
     except Infeasible as infeasible:
         task.progress("Finding what binds", None)
-        refusal = infeasible.explained()
-    if refusal.details["cause"] in _SLOWER_MAY_HELP and (dt := _longer_dt(method, task)):
+        refusal, doubts = infeasible.explained(), infeasible.doubts
+    # The noise in a derivative grows as dt shrinks, and looks like a state of its own.
+    causes = _SLOWER_MAY_HELP + ("missing state",) * has_filters(task.source.outline.states)
+    if refusal.details["cause"] in causes and (dt := _longer_dt(method, task)):
         old = task.source.outline.dt
         raise CertificationError(
             f"no controller can be certified (noise): in one step of dt = {old:g} the plant moves too little to be "
             f"told from the sensors' noise. Set dt = {dt:.6g}, at which these same logs give a controller (if they "
-            f"have no times, also say `period = {old:g}`).",
+            f"have no times, also say `period = {old:g}`). {' '.join(doubts)}".rstrip(),
             {"cause": "noise", "dt": float(f"{dt:.6g}")},
         )
     raise refusal

@@ -12,7 +12,7 @@ from safedmd.designer.bounds.from_logs import MOST_SAMPLES, DataBound
 from safedmd.designer.data.diagnosis import EXCITE, diagnose_logs, least_excited, require_excitation
 from safedmd.designer.data.logs import Logs, read_logs
 from safedmd.designer.data.samples import Samples, Split
-from safedmd.designer.data.timing import clear_factor, find_lags, slowed, suitable_factors
+from safedmd.designer.data.timing import USE_OUTPUTS, clear_factor, find_lags, moves_on, slowed, suitable_factors
 from safedmd.designer.data.transitions import Transitions, as_samples
 from safedmd.designer.linear_algebra import step_size
 from safedmd.designer.model.drift import offset_in_logs
@@ -88,8 +88,13 @@ class Logged(Source):
 
     def fault(self) -> tuple[str, str] | None:
         some = self.samples.thinned(20_000)
-        if lags := find_lags(self.outline, some):
-            return "late input" if lags[0].samples else "missing state", "the model takes each input to act at once"
+        if any(lag.samples for lag in find_lags(self.outline, some)):
+            return "late input", "the model takes each input to act at once"
+        if moves_on(some):
+            return "missing state", (
+                "the plant keeps moving in ways that the states and inputs do not explain, as it does when a speed "
+                f"or a lag is not among them; {USE_OUTPUTS}"
+            )
         name, share = least_excited(self.outline, some)
         if share < _WEAK:
             return "weak excitation", (

@@ -10,13 +10,16 @@ from scipy.signal import lfilter
 from safedmd.cli.main import main
 from safedmd.designer import CertificationError, Logs, Problem, Transitions, design
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.definition import definition_of
 from safedmd.designer.methods import base
 from safedmd.designer.model.selection import choose_dictionary
 from safedmd.designer.sources import logged
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.signals import Signal
+from safedmd.runtime import Controller
 from support.paths import MEASURED
 from support.plants import episodes, transitions
+from support.rigs import RandomRig
 
 SCALAR = {"dt": 0.1, "states": {"x": (-1, 1)}, "inputs": {"u": (-1, 1)}}
 LINEAR = {"observables": []}
@@ -202,3 +205,15 @@ def test_a_report_does_not_read_the_logs_again(tmp_path, monkeypatch):
     assert main(["design", "p.toml", "-o", "c.json", "--report", "r.html"]) == 0
     assert len(calls) == 1
     assert (tmp_path / "r.html").stat().st_size > 10_000
+
+
+def test_a_rig_whose_speeds_are_not_measured_is_sent_to_outputs():
+    rig = RandomRig.draw(1, "balancing")
+    problem = rig.problem(rig.record(3), track=False)
+    sensors = definition_of(problem).given.file.root.values["outputs"]
+    error = refusal(problem.replace(outputs=None, states=sensors, dictionary=LINEAR), "missing state")
+    assert "[outputs]" in str(error)
+    assert "shift" not in str(error)
+    rows = rig.under(Controller(design(problem).controller), 2000)
+    assert len(rows) == 2000
+    assert np.abs(rows[:, : rig.p]).max() < 0.5
