@@ -19,29 +19,29 @@ from safedmd.runtime.fleet import Fleet
 _MOST_STARTS, _FEWEST_STARTS, _ENOUGH = 10_000, 2_000, 500
 _EDGE_STARTS, _BISECTIONS = 1_000, 8
 _MOST_DRAWS, _BATCH = 60_000, 2_000
-_SECONDS = 15.0  # of estimated work on the uniform starts, which sets their number
+_SECONDS = 4.0  # of estimated work on the uniform starts, for each state; it sets their number
 _PATIENCE = 4  # horizons within which a start must reach the region
 _LINGER = 20  # samples under the certified law that show a rate limit does not hand the loop back
 
 
 def check_plans(
-    controller: ControllerFile, dynamics: Dynamics, outline: Outline, confidence: Confidence, seed: int
+    controller: ControllerFile, dynamics: Dynamics, outline: Outline, confidence: Confidence, seed: int, *, brief: bool
 ) -> Verdict:
-    """The ranges that the loop must keep are those of `outline`."""
+    """The ranges that the loop must keep are those of `outline`. A `brief` check tries the fewest starts."""
     trial = _Trial(controller, dynamics, outline, np.random.default_rng([seed, 2]))
     # Failures crowd at the edge, so it comes first. It also says how many uniform starts can be afforded.
     edge = trial.edge()
     on_edge = trial.run(edge)
     if on_edge.counter_example is not None:
         return Verdict((), "", counter_example=on_edge.counter_example)
-    starts, share = trial.uniform(trial.affordable(on_edge.samples))
+    starts, share = trial.uniform(_FEWEST_STARTS if brief else trial.affordable(on_edge.samples))
     inside = trial.run(starts)
     failing = confidence.share_below(len(starts))
     arrivals = np.append(inside.samples, on_edge.samples)
     return Verdict(
         tested=(
             f"The compiled planner ran from {plural(len(starts), 'covered start')} drawn uniformly, and from "
-            f"{len(edge)} on the edge of the covered set. Each kept a plan, stayed in range and reached the region.",
+            f"{len(edge):,} on the edge of the covered set. Each kept a plan, stayed in range and reached the region.",
         ),
         statement=f"{confidence}, any covered starts that fail make up less than {100 * failing:.2g}% of them; this "
         "part is sampled, and has no proof.",
@@ -95,7 +95,7 @@ class _Trial:
 
     def affordable(self, samples: Array) -> int:
         each = float(samples.sum()) / max(len(samples), 1) * self.planner.horizon / 2 * seconds_per_knot(self.planner)
-        return int(np.clip(round(_SECONDS / (each + 1e-9), -3), _FEWEST_STARTS, _MOST_STARTS))
+        return int(np.clip(round(_SECONDS * len(self.low) / (each + 1e-9), -3), _FEWEST_STARTS, _MOST_STARTS))
 
     def run(self, starts: Array) -> _Outcome:
         signals = self.outline.states + self.outline.inputs

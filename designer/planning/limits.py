@@ -1,6 +1,7 @@
 """Where plans may go, and the margins that they keep for the model's error."""
 
 import numpy as np
+from scipy.ndimage import generate_binary_structure, grey_closing
 
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.problem.box import Box
@@ -15,6 +16,7 @@ from safedmd.runtime.law.planning.tables import RAMP
 _LEAST_STATE_MARGIN, _LEAST_INPUT_MARGIN = 0.004, 0.02  # of half the span between the limits
 _MOST_STATE_MARGIN, _MOST_INPUT_MARGIN = 0.2, 0.4  # of the way from the nearer limit to the setpoint
 _SAMPLES_PER_CELL, _MOST_CELLS_ALONG = 10, 32
+_FEWEST_TO_BRIDGE = 12
 _RATE_USED = 0.9
 
 
@@ -35,6 +37,8 @@ def known_cells(states: Array, low: Array, high: Array) -> Array | None:
     if side < 2:
         return None
     known = np.histogramdd(states, side, list(zip(low[:n], high[:n], strict=True)))[0] > 0
+    if side >= _FEWEST_TO_BRIDGE:  # a thin gap between two paths is no gap in what is known
+        known = grey_closing(known, footprint=generate_binary_structure(n, 1))
     return None if known.all() else known.astype(float)
 
 

@@ -70,7 +70,7 @@ def add_planner(
 def refute_plans(controller: ControllerFile, source: Source, confidence: Confidence, seed: int) -> Verdict:
     assert controller.planner is not None
     dynamics = source.truth or refit(controller.planner.model.terms, _held_out(source), source.window)
-    verdict = check_plans(controller, dynamics, source.outline, confidence, seed)
+    verdict = check_plans(controller, dynamics, source.outline, confidence, seed, brief=source.truth is None)
     if controller.planner.rate_limit is not None and controller.tracked:
         verdict = verdict.doubting(_SLOWED)
     return verdict if source.truth else replace(verdict, statement="").doubting(_NO_PLANT)

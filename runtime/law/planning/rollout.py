@@ -3,7 +3,7 @@
 import math
 
 from safedmd.runtime.law.planning.parts import HUGE, Routine
-from safedmd.runtime.law.planning.tables import ARRIVED, DEEP, Part, Quality, Setting, Slot
+from safedmd.runtime.law.planning.tables import ARRIVED, DEEP, REACHED, Part, Quality, Setting, Slot
 
 _STRAY = 1.3  # times its limit: a state is held there, since the model is no good far outside its data
 _UNKNOWN = 10.0  # the cost of a knot where there were no data
@@ -76,8 +76,10 @@ class Rollout(Routine):
         code = self.code
         with code.when("k > 0"):
             self.define_form("level", "plan_goal")
-            with code.when(f"level <= {self.number(ARRIVED)}"):
-                code.do(f"arrived = {self.most('arrived', 'so_far')}")
+            with code.when(f"level <= {self.number(REACHED)}"):
+                barely = self.least("so_far", str(Quality.FEASIBLE.value))
+                code.counter("here", self.choose(f"level <= {self.number(ARRIVED)}", "so_far", barely))
+                code.do(f"arrived = {self.most('arrived', 'here')}")
             deep = f"level <= {self.number(DEEP)}"
             with code.when(code.either(deep, code.both("k + shift >= steered", "k >= shortest"))):
                 self.define_form("tail", "plan_tail")

@@ -8,7 +8,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.planner import Planner
 
 RAMP = 4  # samples over which a plan's margins grow to their full size
-ARRIVED = 0.85  # in V: a plan that gets here is feasible
+REACHED, ARRIVED = 0.98, 0.7  # in V: a plan that gets to the first is feasible, and to the second with a margin
 DEEP = 0.25  # in V: a plan ends here, so that it has room to fall short
 CANDIDATES = 4  # stored plans that one sample may try
 VARYING = ("plan_knots", "plan_stored")  # arrays whose sizes do not change the code
