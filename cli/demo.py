@@ -10,6 +10,8 @@ from safedmd.designer.report import write_report
 from safedmd.designer.validation.region import Region
 from safedmd.examples import example_names, example_path
 from safedmd.protocol.errors import InputError, LoopFault
+from safedmd.protocol.files.problem_file import ProblemFile
+from safedmd.sim.settings import read_simulation
 
 _LONGEST = 8.0  # seconds
 
@@ -37,8 +39,11 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.json:
         print(result, flush=True)
 
-    start = Region(result.controller).far_edge().tolist()
-    duration = arguments.duration or round(min(5 * result.summary()["time_constant"], _LONGEST), 1)
+    start, where = Region(result.controller).far_edge().tolist(), " on the region's edge"
+    duration = round(min(5 * result.summary()["time_constant"], _LONGEST), 1)
+    if result.controller.planner is not None:
+        start, where, duration = list(read_simulation(ProblemFile.load(problem)).x0), "", _LONGEST
+    duration = arguments.duration or duration
     note(f"Running the simulator and the controller as two processes, for {duration:g} s...")
     log.unlink(missing_ok=True)
     flags = [f"--x0={','.join(map(repr, start))}", f"--duration={duration}", f"--log={log}"]
@@ -48,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     fault = plant["fault"] or runtime["fault"]
     lines = [
         f"{'Loop':<10}{plant['steps']} samples, {plant['missed']} missed" + (f"; FAULT: {fault}" if fault else ""),
-        f"{'State':<10}from {_listed(start)} on the region's edge to {_listed(plant['final_state'])}",
+        f"{'State':<10}from {_listed(start)}{where} to {_listed(plant['final_state'])}",
         f"{'Report':<10}{report}",
     ]
     facts = {"design": result.summary(), "start": start, "sim": plant, "run": runtime, "report": str(report)}

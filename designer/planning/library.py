@@ -6,49 +6,51 @@ shipped solver cover them. Each stored plan is a start for the next, so the cove
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
 from safedmd.designer.planning.effort import affordable_iterations
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.files.planner import MAX_PLANS
+from safedmd.protocol.files.planner import MAX_PLANS, Planner
 from safedmd.runtime.fleet import Fleet
 from safedmd.runtime.law.planning.tables import Quality, Slot
 
-_PROBES = 1200
+_PROBES, _RESTS, _AROUND_REST = 3000, 30, 5
 _MOST_NUMBERS = 16_000  # in all stored plans: 64 kB of a microcontroller's flash
 _EFFORT, _POLISH, _GUESSES = 50, 25, 2
 _PATIENCE = 40  # starts in a row that give nothing to store
-_NEIGHBOURS = 100
-_WORTH_DOUBLING = 0.004  # the share by which a horizon twice as long must raise the covered starts
+_NEIGHBOURS = 150
+_NEGLIGIBLE = 0.003  # of the covered starts: not worth a longer horizon
 
 
-def with_planner(controller: ControllerFile, **changes: object) -> ControllerFile:
+def with_planner(controller: ControllerFile, **changes: Any) -> ControllerFile:
     assert controller.planner is not None
-    return replace(controller, planner=replace(controller.planner, **changes))  # type: ignore[arg-type]
+    return replace(controller, planner=replace(controller.planner, **changes))
 
 
 def stock_library(
-    controller: ControllerFile, horizon: int, longest: int, progress: Callable[[float], None]
+    controller: ControllerFile, shortest: int, longest: int, progress: Callable[[float], None]
 ) -> ControllerFile:
-    """With stored plans, and with the `horizon` doubled while that helps, up to `longest`."""
-    library, shortest = _Library(_with_horizon(controller, horizon)), horizon
+    """With stored plans, and with the least horizon between these two that covers nearly as much as any."""
+    library, horizon = _Library(_with_horizon(controller, shortest)), shortest
     library.grow(progress)
-    best, missed, idle = library.controller, len(library.missed), 0
+    best, worth, idle = library.controller, library.worth(), 0
     # While most starts are missed, they may be just one more swing away.
-    while horizon < longest and missed and idle < 1 + (2 * missed > _PROBES):
+    while horizon < longest and len(library.missed) and idle < 1 + (worth < 0.5):
         horizon, idle = min(2 * horizon, longest), idle + 1
         library.adopt(_with_horizon(library.controller, horizon), library.missed)
         library.grow(progress)
-        if missed - len(library.missed) > _WORTH_DOUBLING * (_PROBES - missed):
-            best, missed, idle = library.controller, len(library.missed), 0
+        if library.worth() > (1 + _NEGLIGIBLE) * worth:
+            best, worth, idle = library.controller, library.worth(), 0
     # The horizon bounds a sample's work, so give back what the stored plans have made needless.
     assert best.planner is not None
-    for horizon in range(max(shortest, best.planner.horizon // 2), best.planner.horizon, best.planner.horizon // 8 + 1):
-        shorter = _with_horizon(best, horizon)
-        if Fleet(shorter).covers(library.probes).sum() >= (1 - _WORTH_DOUBLING) * (_PROBES - missed):
+    horizon = best.planner.horizon
+    for shorter in (_with_horizon(best, horizon * eighths // 8) for eighths in (5, 6) if horizon > 1.6 * shortest):
+        if library.weights @ Fleet(shorter).covers(library.probes) >= (1 - _NEGLIGIBLE) * worth:
             return shorter
     return best
 
@@ -59,15 +61,39 @@ def _with_horizon(controller: ControllerFile, horizon: int) -> ControllerFile:
     return with_planner(controller, horizon=horizon, iterations=iterations)
 
 
+def _rests(planner: Planner, guesses: Array) -> Array:
+    """Where the plant stays put under its steady input, as a pendulum does when it hangs. Runs often start there."""
+    n = guesses.shape[1]
+    steady, units = planner.centre[n : len(planner.low)], planner.units[:n]
+    limits = planner.low[:n], planner.high[:n]
+
+    def drift(state: Array) -> Array:
+        return np.asarray(np.nan_to_num((planner.model.step(state, steady) - state) / units, posinf=0, neginf=0))
+
+    found = [least_squares(drift, guess, bounds=limits, x_scale=units, gtol=None, max_nfev=20).x for guess in guesses]
+    return np.array(found)[np.unique((np.array(found) / units).round(2), axis=0, return_index=True)[1]]
+
+
 class _Library:
+    """`probes` are the starts that measure what is covered: those at rest first, and then random ones."""
+
     def __init__(self, controller: ControllerFile) -> None:
         assert controller.planner is not None
         self.rng, self.planner = np.random.default_rng(0), controller.planner
         self.n, (self.m, self.size) = len(self.planner.model.weights), self.planner.objective.gain.shape
-        self.probes = self.rng.uniform(self.planner.low[: self.n], self.planner.high[: self.n], (_PROBES, self.n))
-        self.scaled = (self.probes - self.planner.centre[: self.n]) / self.planner.units[: self.n]
-        self.missed = np.arange(_PROBES)
+        n, units = self.n, self.planner.units[: self.n]
+        spread = self.rng.uniform(self.planner.low[:n], self.planner.high[:n], (_PROBES, n))
+        rests = _rests(self.planner, spread[:_RESTS])
+        around = rests + 0.02 * units * self.rng.standard_normal((_AROUND_REST, *rests.shape))
+        self.probes, self.at_rest = np.vstack([rests, *around, spread]), len(rests) * (1 + _AROUND_REST)
+        self.weights = np.append(np.full(self.at_rest, 0.1 / self.at_rest), np.full(_PROBES, 0.9 / _PROBES))
+        self.scaled = (self.probes - self.planner.centre[:n]) / units
+        self.beside = np.asarray(KDTree(self.scaled).query(self.scaled, 4 * n + 5)[1])
+        self.missed = np.arange(len(self.probes))
         self.adopt(controller, self.missed)
+
+    def worth(self) -> float:
+        return float(np.delete(self.weights, self.missed).sum())
 
     def adopt(self, controller: ControllerFile, to_try: Indices) -> None:
         assert controller.planner is not None
@@ -77,29 +103,33 @@ class _Library:
 
     def grow(self, progress: Callable[[float], None]) -> None:
         unaided = Fleet(with_planner(self.controller, iterations=_EFFORT, stored=()))
-        idle = 0
-        while idle < _PATIENCE and len(self.missed) and len(self.planner.stored) < MAX_PLANS:
-            start = self.probes[self._pick(near=idle % 2 == 1)]
-            plan, idle = self._solve(start, unaided), idle + 1
+        tried, idle = list[int](), 0
+        while idle < _PATIENCE and len(self.planner.stored) < MAX_PLANS:
+            untried = np.setdiff1d(self.missed, tried)
+            if not len(untried):
+                break
+            tried.append(self._pick(untried, len(tried)))
+            plan, idle = self._solve(self.probes[tried[-1]], unaided), idle + 1
             if plan is not None:
                 stored = (*self.planner.stored, plan)
                 if sum(each.size for each in stored) > _MOST_NUMBERS:
                     break
-                nearby = self.missed[np.argsort(self._distances([plan]))[:_NEIGHBOURS]]
+                nearby = self.missed[
+                    np.argsort(KDTree(plan[:, : self.n]).query(self.scaled[self.missed])[0])[:_NEIGHBOURS]
+                ]
                 trial = with_planner(self.controller, stored=stored)
                 if (gained := Fleet(trial).covers(self.probes[nearby])).any():
                     self.adopt(trial, nearby[gained])
                     idle = 0
-            progress(1 - len(self.missed) / _PROBES)
+            progress(self.worth())
 
-    def _pick(self, *, near: bool) -> int:
-        """A far start gives a long plan that serves many; one next to covered starts is more often within reach."""
-        drawn = self.rng.choice(self.missed, 8)
-        covered = np.vstack([np.delete(self.scaled, self.missed, axis=0), np.zeros(self.n)])
-        return int(drawn[np.argmin(KDTree(covered).query(self.scaled[drawn])[0]) if near else 0])
-
-    def _distances(self, plans: list[Array]) -> Array:
-        return np.asarray(KDTree(np.vstack(plans)[:, : self.n]).query(self.scaled[self.missed])[0])
+    def _pick(self, untried: Indices, turn: int) -> int:
+        """By turns: a start at rest; a far one, whose long plan serves many; a hole among covered ones."""
+        if turn % 3 == 0 and untried[0] < self.at_rest:
+            return int(untried[0])
+        if turn % 3 == 1:
+            return int(self.rng.choice(untried))
+        return int(untried[np.isin(self.beside[untried], self.missed).sum(axis=1).argmin()])
 
     def _solve(self, start: Array, unaided: Fleet) -> Array | None:
         """The cheapest plan from the stored ones and from random guesses, if any keeps its margins."""

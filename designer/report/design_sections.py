@@ -2,8 +2,9 @@
 
 from functools import partial
 
+from safedmd.designer.report.coverage import Coverage
 from safedmd.designer.report.draw_fit import draw_prediction, draw_residuals
-from safedmd.designer.report.draw_region import draw_region, draw_response
+from safedmd.designer.report.draw_region import draw_plans, draw_region, draw_response
 from safedmd.designer.report.fit import Prediction, Residuals
 from safedmd.designer.report.page import Plot, Section, Table
 from safedmd.designer.report.portrait import Portrait
@@ -20,11 +21,14 @@ def region_section(portrait: Portrait, run: Run | None) -> Section:
     path = None if run is None else run.path(names(subject.states))
     panels = [partial(draw_region, portrait=portrait, plane=plane, run=path) for plane in planes]
     title = "The state space" if subject.region is None else "The certified region"
+    title += ", and the covered starts" * (portrait.coverage is not None)
     caption = " ".join(_region_words(portrait))
     if len(panels) == 1:
         plots = [Plot("region", title, caption, panels, height=5.0, width=7.6)]
     else:
         plots = [Plot("region", title, caption, panels, columns=_columns(len(panels)), height=3.4)]
+    if portrait.coverage is not None:
+        plots.append(_plans(portrait.coverage))
     if portrait.loop is not None:
         plots.append(_response(portrait))
     return Section("Closed loop" if subject.region is None else "Region", plots)
@@ -77,6 +81,14 @@ def details_section(controller: ControllerFile) -> Section:
     )
 
 
+def _plans(coverage: Coverage) -> Plot:
+    n, m = len(coverage.subject.states), len(coverage.subject.controller.inputs)
+    shown = [*range(min(n, _MOST_STATES)), *range(n, n + min(m, _MOST_INPUTS))]
+    panels = [partial(draw_plans, coverage=coverage, index=index) for index in shown]
+    caption = f"The same paths, run by the compiled controller on {coverage.simulated_on}."
+    return Plot("plans", "From covered starts, over time", caption, panels, _columns(len(panels)), 2.2)
+
+
 def _response(portrait: Portrait) -> Plot:
     subject, inputs = portrait.subject, portrait.subject.controller.inputs
     signals: list[str | None] = [*names(subject.states)[:_MOST_STATES], *names(inputs)[:_MOST_INPUTS]]
@@ -96,12 +108,15 @@ def _region_words(portrait: Portrait) -> list[str]:
     if subject.region is not None:
         words.append("From any start in the blue region, V ≤ 1, the certificate promises convergence.")
     if n > 2:
+        paths = ", which holds the paths" * (portrait.coverage is None)
         words.append("Each panel is the slice in which the other states are at their setpoints.")
-        words += ["The dashed line is the region's projection, which holds the paths."] * (subject.region is not None)
+        words += [f"The dashed line is the region's projection{paths}."] * (subject.region is not None)
         if len({index for plane in portrait.planes for index in plane}) < n:
             words.append("Only the first states are shown.")
     if subject.controller.delay:
         words.append("The pending command starts at its steady value.")
+    if portrait.coverage is not None:
+        return [*words, "Green marks the starts from which a plan leads there. They are sampled, and have no proof."]
     if portrait.loop is None:
         return [
             *words,

@@ -25,7 +25,7 @@ def design_verdict(portrait: Portrait, residuals: Residuals | None) -> Verdict:
         doubts.append(f"{what} on which the grade was earned. To grade the controller here, run safedmd check.")
     if residuals and residuals.systematic is None and grade == "validated" and not residuals.ratios.max() <= 1:
         doubts.append(f"The model's error reaches {residuals.ratios.max():.3g} times its bound on this plant.")
-    if refutations := _broken_proof(subject) + _failed_starts(portrait):
+    if refutations := _broken_proof(subject) + _failed_starts(portrait) + _failed_plans(portrait):
         meaning = f"The file says “{grade}”, but this report found otherwise. Do not run it on this plant."
         return Verdict("bad", _REFUTED, meaning, refutations + doubts)
     meaning = GRADE_MEANINGS[grade]
@@ -68,6 +68,14 @@ def _failed_starts(portrait: Portrait) -> list[str]:
     return [f"On the plant's equations, {failed.sum()} of {len(failed)} starts on the region's edge {failure}."]
 
 
+def _failed_plans(portrait: Portrait) -> list[str]:
+    if portrait.coverage is None or portrait.subject.plant is None:
+        return []
+    failed = np.concatenate([part.failed for part in portrait.coverage.slices.values()])
+    failure = "lose their plan, leave a range or never reach the region"
+    return [f"On the plant, {failed.sum()} of {len(failed)} covered starts {failure}."] * bool(failed.any())
+
+
 def _facts(controller: ControllerFile) -> list[tuple[str, str, str]]:
     evidence = controller.evidence
     if controller.lyapunov is None or "extents" not in evidence:
@@ -81,7 +89,7 @@ def _facts(controller: ControllerFile) -> list[tuple[str, str, str]]:
     share = f"{100 * evidence['volume'] / box:.3g}% of the ranges' box" if controller.enforce_ranges else "V ≤ 1"
     delay = evidence["simulated_tolerance"]["delay_samples"] + controller.delay
     return [
-        (f"Certified {size}", f"{evidence['volume']:.3g}", share),
+        (f"{'Covered' if controller.planner else 'Certified'} {size}", f"{evidence['volume']:.3g}", share),
         ("Time constant", f"{evidence['time_constant']:.3g} s", "certified, for √V"),
         (
             "Largest input",

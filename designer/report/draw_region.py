@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from safedmd.designer.report import style
+from safedmd.designer.report.coverage import Coverage
 from safedmd.designer.report.portrait import Plane, Portrait
 from safedmd.designer.report.simulation import Outcome
 from safedmd.designer.report.subject import Subject, index_of
@@ -33,12 +34,14 @@ def draw_region(axis: Axes, portrait: Portrait, plane: Plane, run: Array | None 
         grid, converged = portrait.converging(plane)
         axis.contourf(grid[..., i], grid[..., j], converged * 1.0, [0.5, 2], colors=[style.PALE_GREEN], zorder=0)
         axis.fill([], [], color=style.PALE_GREEN, label=_converges_label(subject))
+    if portrait.coverage is not None:
+        draw_paths(axis, portrait.coverage.slices[plane].paths[..., plane], style.NAVY, "-", "planned paths")
     if subject.samples is not None:
         _scatter_data(axis, subject.samples.states[:, i], subject.samples.states[:, j])
     x, y = subject.states[i], subject.states[j]
     ranges = Rectangle((x.low, y.low), x.high - x.low, y.high - y.low, fill=False, edgecolor=style.INK, linestyle=":")
     axis.add_patch(ranges).set(label="ranges", zorder=2)
-    for outcome, colour, line, label in _loops(portrait):
+    for outcome, colour, line, label in _loops(portrait) if portrait.coverage is None else []:
         draw_paths(axis, outcome.states[:, portrait.starts_in(plane)][..., plane], colour, line, label)
     if run is not None:
         axis.plot(*style.drawable(run[:, plane]).T, color=style.PURPLE, linewidth=2, zorder=4, label="the run")
@@ -94,6 +97,19 @@ def draw_response(axis: Axes, portrait: Portrait, signal: str | None) -> None:
     style.dress(axis, "time (s)", signal or "V")
 
 
+def draw_plans(axis: Axes, coverage: Coverage, index: int) -> None:
+    """A state, or an input counted after the states, over time from covered starts."""
+    controller = coverage.subject.controller
+    signal = (coverage.subject.states + controller.inputs)[index]
+    for part in coverage.slices.values():
+        axis.plot(
+            np.arange(len(part.paths)) * controller.dt, style.drawable(part.paths[..., index]), color=style.NAVY, lw=0.9
+        )
+    style.mark_range(axis, signal)
+    axis.set_xlim(left=0)
+    style.dress(axis, "time (s)", signal.name)
+
+
 def _draw_line(axis: Axes, portrait: Portrait) -> None:
     """With one state, the region is an interval, and there is room for the law itself."""
     subject, states = portrait.subject, portrait.grid((0,), 2000)
@@ -145,4 +161,6 @@ def _region_label(subject: Subject) -> str:
 
 
 def _converges_label(subject: Subject) -> str:
+    if subject.controller.planner is not None:
+        return "covered starts"
     return "converges on the model" if subject.plant is None else "converges in simulation"

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from safedmd.designer.problem.box import Box
+from safedmd.designer.report.coverage import Coverage
 from safedmd.designer.report.simulation import Goal, Outcome, follow
 from safedmd.designer.report.subject import Subject
 from safedmd.designer.validation.closed_loop import jacobians
@@ -28,10 +29,17 @@ class Portrait:
     with_grid: bool = True
 
     @cached_property
+    def coverage(self) -> Coverage | None:
+        planner = self.subject.controller.planner
+        return None if planner is None else Coverage(self.subject, planner, tuple(self.planes))
+
+    @cached_property
     def view(self) -> Array:
         """Each state's (low, high): the region with room around it, and the ranges unless they dwarf it."""
         subject = self.subject
         ends = np.column_stack([lows(subject.states), highs(subject.states)]) - subject.centre[:, None]
+        if self.coverage is not None:
+            return np.asarray(subject.centre[:, None] + ends + np.diff(ends) * [-0.03, 0.03])
         sides, reach = np.array([-1, 1]), subject.reach[:, None]
         return np.asarray(subject.centre[:, None] + sides * np.clip(1.1 * sides * ends, 1.5 * reach, 5 * reach))
 
@@ -66,9 +74,8 @@ class Portrait:
         if subject.dynamics is None:
             return None
         grids = [self.grid(plane, self._resolution).reshape(-1, len(subject.states)) for plane in self.planes]
-        return follow(
-            subject, subject.controller, np.vstack([self.starts, *grids * self.with_grid]), len(self.starts), self.goal
-        )
+        starts = np.vstack([self.starts, *grids * (self.with_grid and self.coverage is None)])
+        return follow(subject, subject.controller, starts, len(self.starts), self.goal)
 
     @cached_property
     def baseline_loop(self) -> Outcome | None:
@@ -78,7 +85,9 @@ class Portrait:
         return follow(subject, subject.baseline, self.starts, len(self.starts), self.goal)
 
     def converging(self, plane: Plane) -> tuple[Array, Mask]:
-        """The plane's grid, and which of its points converge."""
+        """The plane's grid, and which of its points converge; with a planner, which are covered."""
+        if self.coverage is not None:
+            return self.coverage.slices[plane].grid, self.coverage.slices[plane].covered
         assert self.loop is not None
         grid = self.grid(plane, self._resolution)
         by_plane = self.loop.converged[len(self.starts) :].reshape(len(self.planes), *grid.shape[:-1])

@@ -118,7 +118,11 @@ def design_rows(controller: ControllerFile) -> Rows:
             ("Region", f"volume {volume:.3g}, out to {extents} from the setpoint{trace}"),
             ("Decay", f"guaranteed time constant {evidence['time_constant']:.3g} s{proviso}"),
             ("Inputs", f"{spans} over the region"),
-            ("Delay", _delay(evidence["simulated_tolerance"], controller.delay)),
+            (
+                "Delay",
+                "inside the region, " * ("planner" in evidence)
+                + _delay(evidence["simulated_tolerance"], controller.delay),
+            ),
         ]
     if evidence.get("margins"):
         rows.append(("Margins", _margins(evidence["margins"])))
