@@ -60,9 +60,9 @@ class Fleet:
         active, rested = np.arange(len(rows)), np.zeros(len(rows), dtype=int)
         pending = np.tile(setpoints(self.controller.inputs), (len(rows), 1))
         for _ in range(steps):
-            x[active], plan[active, Slot.LENGTH] = states, -1  # which only the planner overwrites
+            x[active], plan[active, Slot.COST] = states, -1  # which only the planner overwrites
             statuses = np.array([self.kernel.step_at(address) for address in addresses[active].tolist()])
-            planned = plan[active, Slot.LENGTH] >= 0
+            planned = plan[active, Slot.COST] != -1
             yield Moment(rows[active], states, u[active], statuses, memory[active, LEVEL], planned)
             rested[active] = np.where(planned, 0, rested[active] + 1)
             going = (rested[active] <= (steps if linger is None else linger)) & np.isfinite(states).all(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
-from safedmd.designer.planning.effort import affordable_iterations
+from safedmd.designer.planning.effort import affordable_iterations, worst_seconds
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import MAX_PLANS, Planner
@@ -24,6 +24,8 @@ _MOST_NUMBERS = 16_000  # in all stored plans: 64 kB of a microcontroller's flas
 _EFFORT, _POLISH, _GUESSES = 50, 25, 2
 _PATIENCE = 40  # starts in a row that give nothing to store
 _NEIGHBOURS = 150
+_SECONDS = 8.0  # of estimated work on stored plans, for each state
+_BINDS = 0.75  # a plan this share of the horizon long says that a longer one may help
 _NEGLIGIBLE = 0.003  # of the covered starts: not worth a longer horizon
 
 
@@ -40,16 +42,18 @@ def stock_library(
     library.grow(progress)
     best, worth, idle = library.controller, library.worth(), 0
     # While most starts are missed, they may be just one more swing away.
-    while horizon < longest and len(library.missed) and idle < 1 + (worth < 0.5):
-        horizon, idle = min(2 * horizon, longest), idle + 1
-        library.adopt(_with_horizon(library.controller, horizon), library.missed)
+    while len(library.missed) and library.budget > 0 and idle < 1 + (worth < 0.5):
+        idle, lengths = idle + 1, [len(plan) for plan in library.planner.stored]
+        if horizon < longest and (worth < 0.5 or not lengths or max(lengths) > _BINDS * horizon):
+            horizon = min(2 * horizon, longest)
+            library.adopt(_with_horizon(library.controller, horizon), library.missed)
         library.grow(progress)
         if library.worth() > (1 + _NEGLIGIBLE) * worth:
             best, worth, idle = library.controller, library.worth(), 0
     # The horizon bounds a sample's work, so give back what the stored plans have made needless.
     assert best.planner is not None
-    horizon = best.planner.horizon
-    for shorter in (_with_horizon(best, horizon * eighths // 8) for eighths in (5, 6) if horizon > 1.6 * shortest):
+    horizons = [best.planner.horizon * eighths // 8 for eighths in (4, 6)]
+    for shorter in (_with_horizon(best, horizon) for horizon in horizons if horizon >= shortest):
         if library.weights @ Fleet(shorter).covers(library.probes) >= (1 - _NEGLIGIBLE) * worth:
             return shorter
     return best
@@ -89,7 +93,7 @@ class _Library:
         self.weights = np.append(np.full(self.at_rest, 0.1 / self.at_rest), np.full(_PROBES, 0.9 / _PROBES))
         self.scaled = (self.probes - self.planner.centre[:n]) / units
         self.beside = np.asarray(KDTree(self.scaled).query(self.scaled, 4 * n + 5)[1])
-        self.missed = np.arange(len(self.probes))
+        self.missed, self.budget = np.arange(len(self.probes)), _SECONDS * n
         self.adopt(controller, self.missed)
 
     def worth(self) -> float:
@@ -99,17 +103,19 @@ class _Library:
         assert controller.planner is not None
         self.controller, self.planner = controller, controller.planner
         self.missed = np.setdiff1d(self.missed, to_try[Fleet(controller).covers(self.probes[to_try])])
+        self._spend(len(to_try))
         self.thorough = Fleet(with_planner(controller, iterations=_EFFORT))
 
     def grow(self, progress: Callable[[float], None]) -> None:
         unaided = Fleet(with_planner(self.controller, iterations=_EFFORT, stored=()))
         tried, idle = list[int](), 0
-        while idle < _PATIENCE and len(self.planner.stored) < MAX_PLANS:
+        while idle < _PATIENCE and len(self.planner.stored) < MAX_PLANS and self.budget > 0:
             untried = np.setdiff1d(self.missed, tried)
             if not len(untried):
                 break
             tried.append(self._pick(untried, len(tried)))
             plan, idle = self._solve(self.probes[tried[-1]], unaided), idle + 1
+            self._spend((1 + _GUESSES) * _EFFORT / self.planner.iterations)
             if plan is not None:
                 stored = (*self.planner.stored, plan)
                 if sum(each.size for each in stored) > _MOST_NUMBERS:
@@ -118,10 +124,14 @@ class _Library:
                     np.argsort(KDTree(plan[:, : self.n]).query(self.scaled[self.missed])[0])[:_NEIGHBOURS]
                 ]
                 trial = with_planner(self.controller, stored=stored)
+                self._spend(len(nearby))
                 if (gained := Fleet(trial).covers(self.probes[nearby])).any():
                     self.adopt(trial, nearby[gained])
                     idle = 0
             progress(self.worth())
+
+    def _spend(self, samples: float) -> None:
+        self.budget -= samples * worst_seconds(self.planner) / 2
 
     def _pick(self, untried: Indices, turn: int) -> int:
         """By turns: a start at rest; a far one, whose long plan serves many; a hole among covered ones."""

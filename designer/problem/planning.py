@@ -9,6 +9,8 @@ from safedmd.protocol.files.planner import MAX_HORIZON
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import names
 
+MAX_SIGNALS = 24
+
 
 @dataclass(frozen=True, eq=False)
 class PlanSettings:
@@ -20,8 +22,12 @@ class PlanSettings:
     @classmethod
     def read(cls, file: ProblemFile) -> "PlanSettings":
         table, horizon, rates = file.root.table("design"), None, None
-        if table.values.get("method") == "mpc" and not file.enforce_ranges:
+        if table.values.get("method") != "mpc":
+            return cls()
+        if not file.enforce_ranges:
             raise table.error("enforce_ranges", 'method "mpc" plans inside the ranges; remove this')
+        if (count := len(file.states + file.inputs)) > MAX_SIGNALS:
+            raise table.error("method", f'"mpc" takes {MAX_SIGNALS} states and inputs in all, not {count}; use "state"')
         if "horizon" in table:
             samples = table.number("horizon", above=0) / file.dt
             if not 1.5 <= samples < MAX_HORIZON + 0.5:

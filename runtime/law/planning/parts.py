@@ -69,10 +69,13 @@ class Routine:
         code.define("excess", self.most("above", "below"))
         code.define("strain", f"excess + ({self.one} + ramp) * plan_margin[i]")
 
-    def define_input_limits(self, row: str) -> None:
-        """`low_end` and `high_end`, from the range as `bottom` and `top`, and from the rate limit."""
+    def define_input_limits(self, row: str, kept: str = "ramp") -> None:
+        """`low_end` and `high_end`, from the range as `bottom` and `top`, and from the rate limit.
+
+        `kept` is the share of the input's margin that stays unused.
+        """
         code, place = self.code, f"{self.n} + {row}"
-        code.define("reserve", f"ramp * plan_margin[{place}]")
+        code.define("reserve", f"{kept} * plan_margin[{place}]")
         code.define("bottom" if self.rate_limited else "low_end", f"plan_low[{place}] + reserve")
         code.define("top" if self.rate_limited else "high_end", f"plan_high[{place}] - reserve")
         if self.rate_limited:

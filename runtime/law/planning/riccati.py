@@ -7,7 +7,7 @@ from safedmd.runtime.law.planning.tables import DEEP, Setting, Slot
 
 
 class Sweep(Routine):
-    """`sweep(source, length)` works on the knots of part `source`.
+    """`sweep(source, length, loose)` works on the knots of part `source`. If `loose`, inputs at a limit get gains too.
 
     Half the cost from a knot on is modelled as qᵀδ + ½ δᵀQδ. Inputs are eliminated from it one at a time, each
     against its own limits, so several inputs need no quadratic program: each answers to the clipping of those before.
@@ -15,7 +15,7 @@ class Sweep(Routine):
 
     def write(self) -> None:
         code, size, width = self.code, self.size, self.width
-        with code.routine("sweep", whole=("source", "length")):
+        with code.routine("sweep", whole=("source", "length", "loose")):
             self.measure_room()
             for name, count in (("w", width), ("q", width), ("g", width), ("v", size), ("V", size * size)):
                 code.array(name, count)
@@ -85,11 +85,11 @@ class Sweep(Routine):
         code.define("raised", self.most("wanted", "low_end"))
         code.define("chosen", self.least("raised", "high_end"))
         code.define("move", f"chosen - w[{place}]")
-        code.define("freedom", self.choose("chosen == wanted", "give", self.zero))
+        code.define("freedom", self.choose(code.either("chosen == wanted", "loose == 1"), "give", self.zero))
         with code.loop("i", 0, place):
             code.do(f"g[i] = freedom * Q[{width * place} + i]")
         if self.rate_limited:
-            with code.when(code.either("chosen == down", "chosen == up")):
+            with code.when(code.both("loose == 0", code.either("chosen == down", "chosen == up"))):
                 code.do(f"g[{self.n + row}] = {self.one}")
         code.do(f"{self.gain('k', str(row), str(place))} = move")
         code.define("left", f"q[{place}] + curvature * move")

@@ -10,15 +10,16 @@ _UNKNOWN = 10.0  # the cost of a knot where there were no data
 
 
 class Rollout(Routine):
-    """`roll_out(source, shift, share)` follows the knots of part `source` from number `shift` on.
+    """`roll_out(source, shift, loose, share)` follows the knots of part `source` from number `shift` on.
 
     It takes that `share` of the steps that the backward pass found. Where the gains end it goes on with the linear
     law, and it stops deep in the region, or else where the cost is least. It returns 1 if the plan was replaced.
+    A `loose` pass may use the inputs' margins.
     """
 
     def write(self) -> None:
         code = self.code
-        with code.routine("roll_out", whole=("source", "shift"), real=("share",)):
+        with code.routine("roll_out", whole=("source", "shift", "loose"), real=("share",)):
             self._begin()
             with code.loop("k", 0, "horizon + 1"):
                 self.define_ramp()
@@ -40,7 +41,7 @@ class Rollout(Routine):
             code.do("w[i] = plan_start[i]")
         code.variable("spent", self.zero)
         code.variable("best", self.number(HUGE))
-        code.counter("so_far", str(Quality.SAFE.value))
+        code.counter("so_far", f"{Quality.SAFE.value} - loose")
         for name in ("arrived", "quality", "length"):
             code.counter(name, "0")
 
@@ -115,7 +116,7 @@ class Rollout(Routine):
                     code.do(f"wanted += {self.gain('along_plan', 'j', 'i')} * gap[i]")
             with code.when("along_plan >= steered"), code.loop("i", 0, size):
                 code.do(f"wanted += plan_gain[{size} * j + i] * w[i]")
-            self.define_input_limits("j")
+            self.define_input_limits("j", self.choose("loose == 1", self.zero, "ramp"))
             code.define("raised", self.most("wanted", "low_end"))
             code.do(f"w[{size} + j] = {self.least('raised', 'high_end')}")
             code.do(f"{self.knot(Part.TRIAL, 'k', f'{size} + j')} = w[{size} + j]")

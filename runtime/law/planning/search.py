@@ -53,8 +53,8 @@ class Recall(Routine):
         code.counter("length", self.least("remaining", "horizon"))
         with code.loop("i", 0, f"(length + 1) * {self.width}"):
             code.do(f"plan_knots[{guess} * room + i] = plan_stored[knots + {self.width} * entry + i]")
-        code.do(code.invoke("sweep", guess, "length"))
-        code.do(code.invoke("roll_out", guess, "0", self.zero))
+        code.do(code.invoke("sweep", guess, "length", "1"))
+        code.do(code.invoke("roll_out", guess, "0", "0", self.zero))
 
 
 class Search(Routine):
@@ -67,14 +67,12 @@ class Search(Routine):
         code, plan, quality = self.code, str(Part.PLAN.value), self.slot(Slot.QUALITY)
         with code.routine("find_plan"):
             code.define("needed", f"{self.number(Quality.SAFE)} - {self.slot(Slot.COMMITTED)}")
-            code.do(f"{quality} = {self.slot(Slot.LENGTH)} = {self.zero}")
-            code.do(f"{self.slot(Slot.COST)} = {self.number(HUGE)}")
-            code.do(code.invoke("roll_out", plan, code.whole(self.slot(Slot.AGE)), self.zero))
+            self._carry_over()
             with code.when(f"{quality} < needed"):
                 code.do(f"{self.slot(Slot.DAMPING)} = {self.zero}")
                 code.do(code.invoke("recall"))
             with code.loop("iteration", 0, code.whole(self.setting(Setting.ITERATIONS))):
-                code.do(code.invoke("sweep", plan, code.whole(self.slot(Slot.LENGTH))))
+                code.do(code.invoke("sweep", plan, code.whole(self.slot(Slot.LENGTH)), "0"))
                 self._search_line()
                 with code.when(f"{quality} >= {self.number(Quality.SAFE)}"):
                     code.do("break")
@@ -82,12 +80,33 @@ class Search(Routine):
             code.do(f"{self.slot(Slot.COMMITTED)} = {self.choose(f'{quality} < needed', self.zero, self.one)}")
             code.do(f"return {self.choose(f'{quality} < needed', '0', '1')}")
 
+    def _carry_over(self) -> None:
+        """The last plan, from the new state.
+
+        Its gains are zero wherever its inputs are at a limit, so there an unstable plant can blow a small error up.
+        If that loses it, it is followed again with gains everywhere, and with the inputs' margins to work in.
+        """
+        code, plan, quality = self.code, str(Part.PLAN.value), self.slot(Slot.QUALITY)
+        self.count("age", self.slot(Slot.AGE))
+        self.count("length", self.slot(Slot.LENGTH))
+        code.counter(
+            "under_way",
+            self.choose(f"{self.slot(Slot.STEERED)} > {self.zero}", code.whole(self.slot(Slot.COMMITTED)), "0"),
+        )
+        code.do(f"{quality} = {code.real('under_way')}")  # so that only a feasible result replaces it
+        code.do(f"{self.slot(Slot.LENGTH)} = {self.zero}")
+        code.do(f"{self.slot(Slot.COST)} = {self.number(HUGE)}")
+        with code.when(code.both(f"{code.invoke('roll_out', plan, 'age', '0', self.zero)} == 0", "under_way == 1")):
+            code.do(f"{quality} = {self.slot(Slot.DAMPING)} = {self.zero}")
+            code.do(code.invoke("sweep", plan, "length", "1"))
+            code.do(code.invoke("roll_out", plan, "age", "1", self.zero))
+
     def _search_line(self) -> None:
         code, damping = self.code, self.slot(Slot.DAMPING)
         code.variable("share", self.one)
         code.variable("damped", f"{self.number(10)} * {damping} + {self.number(_LEAST_DAMPING)}")
         with code.loop("attempt", 0, LINE_SEARCH):
-            with code.when(f"{code.invoke('roll_out', str(Part.PLAN.value), '0', 'share')} == 1"):
+            with code.when(f"{code.invoke('roll_out', str(Part.PLAN.value), '0', '0', 'share')} == 1"):
                 code.do(f"damped = {self.choose('attempt < 2', self.number(0.2), self.one)} * {damping}")
                 code.do("break")
             code.do(f"share *= {self.number(_BACKTRACK)}")
