@@ -5,7 +5,7 @@ from typing import Any
 from safedmd.designer.methods.base import Method
 from safedmd.designer.methods.lifted import LiftedMethod
 from safedmd.designer.methods.lqr import LqrMethod
-from safedmd.designer.methods.mpc import MpcMethod
+from safedmd.designer.methods.mpc import NEEDS_STATES, MpcMethod
 from safedmd.designer.methods.observer.method import ObserverMethod
 from safedmd.designer.methods.state import StateMethod
 from safedmd.designer.proof.certified import Certified
@@ -21,6 +21,8 @@ def choose_method(table: Table, has_outputs: bool = False) -> Method[Any, Any]:
     owners = {key: method.name for method in reversed(_ALL) for key in method.keys}
     table.allow("method", "enforce_ranges", *owners)
     method = _BY_NAME[table.text("method", "observer" if has_outputs else "state", choices=tuple(_BY_NAME))]
+    if has_outputs and method.name == "mpc":
+        raise table.error("method", f"{NEEDS_STATES}; remove it, or list [states] only")
     if has_outputs != (method.name == "observer"):
         needs = (
             "every state measured; remove it, or list [states] only"

@@ -16,6 +16,10 @@ from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters, names
 
+NEEDS_STATES = (
+    '"mpc" needs every state measured: an estimate starts wrong and lags, so no start could honestly be called covered'
+)
+
 
 class MpcMethod(StateMethod):
     name = "mpc"
@@ -24,8 +28,7 @@ class MpcMethod(StateMethod):
     def learn(self, task: Task) -> Fit:
         if has_filters(task.source.outline.states):
             raise CertificationError(
-                'method "mpc" needs every state measured: a filtered derivative starts at zero and lags, so no start '
-                'could honestly be called covered. Measure that state, or use method = "state"',
+                f'{NEEDS_STATES}; measure the states under [derivatives], or use method = "state"',
                 {"cause": "unmeasured states"},
             )
         return super().learn(task)

@@ -45,7 +45,7 @@ def add_planner(
     progress("Fitting a model to plan on", None)
     outline, asked = source.outline, settings.planning
     observables = terminal.dictionary.observables
-    model = fit_planning_model(outline.states, outline.inputs, observables, source.for_fitting, source.window)
+    model = fit_planning_model(outline.states, terminal.inputs, observables, source.for_fitting, source.window)
     low, high, known = _limits(model, source)
     residuals = _residuals(model, source)
 

@@ -160,3 +160,5 @@ def test_bad_keys_are_named(keys, complaint):
 def test_a_state_that_is_not_measured_is_refused():
     with pytest.raises(CertificationError, match="needs every state measured"):
         design(cart().replace(derivatives={"v": {"of": "p"}}))
+    with pytest.raises(InputError, match="an estimate starts wrong"):
+        cart().replace(outputs={"p": [-1, 5]})
