@@ -1,13 +1,13 @@
 """Where plans may go, and the margins that they keep for the model's error."""
 
 import numpy as np
-from scipy.ndimage import generate_binary_structure, grey_closing
+from scipy import ndimage
 
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.problem.box import Box
 from safedmd.designer.validation.closed_loop import Dynamics, advance, jacobians
 from safedmd.designer.validation.region import Region
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import MAX_CELLS, PlanningModel
 from safedmd.protocol.signals import highs, lows, setpoints
@@ -16,7 +16,7 @@ from safedmd.runtime.law.planning.tables import RAMP
 _LEAST_STATE_MARGIN, _LEAST_INPUT_MARGIN = 0.004, 0.02  # of half the span between the limits
 _MOST_STATE_MARGIN, _MOST_INPUT_MARGIN = 0.2, 0.4  # of the way from the nearer limit to the setpoint
 _SAMPLES_PER_CELL, _MOST_CELLS_ALONG = 10, 32
-_FEWEST_TO_BRIDGE = 12
+_FINE_GRID = 12
 _RATE_USED = 0.9
 
 
@@ -30,16 +30,24 @@ def logged_limits(model: PlanningModel, samples: Samples, certified: Box) -> tup
     return np.maximum(low, lows(signals)), np.minimum(high, highs(signals))
 
 
-def known_cells(states: Array, low: Array, high: Array) -> Array | None:
-    """A grid over the limits with 1 where there are samples, or None if they are everywhere."""
+def data_cells(states: Array, low: Array, high: Array) -> Indices | None:
+    """A planner's `cells`, or None if there are samples in all of them."""
     n = states.shape[1]
     side = min(int((min(len(states) / _SAMPLES_PER_CELL, MAX_CELLS) + 0.5) ** (1 / n)), _MOST_CELLS_ALONG)
     if side < 2:
         return None
-    known = np.histogramdd(states, side, list(zip(low[:n], high[:n], strict=True)))[0] > 0
-    if side >= _FEWEST_TO_BRIDGE:  # a thin gap between two paths is no gap in what is known
-        known = grey_closing(known, footprint=generate_binary_structure(n, 1))
-    return None if known.all() else known.astype(float)
+    havens = known = np.histogramdd(states, side, list(zip(low[:n], high[:n], strict=True)))[0].T > 0
+    if side >= _FINE_GRID:
+        # A thin gap between two paths is no gap in what is known.
+        known = ndimage.grey_closing(known.astype(float), footprint=ndimage.generate_binary_structure(n, 1)) > 0
+        # Plans are drawn one cell further in than they must stay, except where the data are too narrow for that.
+        inner = ndimage.minimum_filter(known, 3)
+        havens = inner | (known & ~ndimage.maximum_filter(inner, 3))
+    if known.all():
+        return None
+    closest = ndimage.distance_transform_edt(~havens, return_distances=False, return_indices=True)
+    numbers = np.ravel_multi_index(tuple(closest), known.shape)
+    return np.asarray(np.where(known, numbers, -1 - numbers).ravel())
 
 
 def margins_for(model: PlanningModel, residuals: Array, low: Array, high: Array, caution: float) -> Array:

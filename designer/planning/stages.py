@@ -10,14 +10,14 @@ from safedmd.designer.data.samples import Samples
 from safedmd.designer.planning.check import check_plans
 from safedmd.designer.planning.effort import longest_horizon
 from safedmd.designer.planning.library import stock_library, with_planner
-from safedmd.designer.planning.limits import known_cells, logged_limits, margins_for
+from safedmd.designer.planning.limits import data_cells, logged_limits, margins_for
 from safedmd.designer.planning.model import fit_planning_model, refit
 from safedmd.designer.planning.objective import design_objective
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.sources.base import Progress, Source
 from safedmd.designer.sources.queried import Queried
 from safedmd.designer.validation.verdict import Confidence, Verdict
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import Planner, PlanningModel
 from safedmd.protocol.signals import highs, lows, setpoints
@@ -46,12 +46,12 @@ def add_planner(
     outline, asked = source.outline, settings.planning
     observables = terminal.dictionary.observables
     model = fit_planning_model(outline.states, terminal.inputs, observables, source.for_fitting, source.window)
-    low, high, known = _limits(model, source)
+    low, high, cells = _limits(model, source)
     residuals = _residuals(model, source)
 
     slew = None if asked.rate_limit is None else asked.rate_limit * outline.dt
     objective, time_constant = design_objective(model, *_terminal_form(terminal), terminal.delay, slew)
-    planner = Planner(model, objective, low, high, high - low, asked.rate_limit, 1, 1, known=known)
+    planner = Planner(model, objective, low, high, high - low, asked.rate_limit, 1, 1, cells=cells)
     longest = asked.horizon or longest_horizon(planner, outline.dt)
     first = asked.horizon or min(max(round(_FIRST_HORIZON * time_constant), _SHORTEST_HORIZON), longest)
     confidence = Confidence(settings.delta, looks=len(_CAUTIONS))
@@ -93,11 +93,11 @@ def _terminal_form(terminal: ControllerFile) -> tuple[Array, Array]:
     return P_inverse, slopes(terminal.law)
 
 
-def _limits(model: PlanningModel, source: Source) -> tuple[Array, Array, Array | None]:
+def _limits(model: PlanningModel, source: Source) -> tuple[Array, Array, Indices | None]:
     if isinstance(source, Queried):
         return lows(model.terms.states), highs(model.terms.states), None
     low, high = logged_limits(model, source.for_fitting, source.largest_box())
-    return low, high, known_cells(source.for_fitting.states, low, high)
+    return low, high, data_cells(source.for_fitting.states, low, high)
 
 
 def _residuals(model: PlanningModel, source: Source) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Signal, highs, lows, measured, setpoints
@@ -46,8 +46,10 @@ class Planner:
     """`low`, `high` and `margins` list the plant's states and then its inputs, in physical units.
 
     A plan is a row of knots. A knot holds the plant's states, then the last inputs if a rate limit or a delay makes
-    them matter, then the inputs; each from its setpoint, in halves of its range. `known` cuts the states' limits into
-    equal cells, and is 1 where there were data.
+    them matter, then the inputs; each from its setpoint, in halves of its range.
+
+    `cells` is for an even grid over the states' limits, numbered with the first state varying fastest. For each cell it
+    has the number k of the closest one that is well inside the data, or −1 − k if the cell itself has none.
     """
 
     model: PlanningModel
@@ -59,7 +61,7 @@ class Planner:
     horizon: int  # in samples
     iterations: int  # in one sample, at most
     stored: tuple[Array, ...] = ()
-    known: Array | None = None
+    cells: Indices | None = None
 
     @property
     def remembers(self) -> bool:
@@ -88,7 +90,7 @@ class Planner:
             "horizon": self.horizon,
             "iterations": self.iterations,
             "stored": [{"knots": plan.tolist()} for plan in self.stored],
-            **({} if self.known is None else {"known": self.known.ravel().astype(int).tolist()}),
+            **({} if self.cells is None else {"cells": self.cells.tolist()}),
         }
 
     @classmethod
@@ -109,7 +111,7 @@ class Planner:
             horizon=table.integer("horizon", at_least=1, at_most=MAX_HORIZON),
             iterations=table.integer("iterations", at_least=1, at_most=MAX_ITERATIONS),
             stored=tuple(plan.array("knots", (None, size + m)) for plan in table.tables("stored")),
-            known=_read_cells(table, n) if "known" in table else None,
+            cells=_read_cells(table, n) if "cells" in table else None,
         )
         if len(planner.stored) > MAX_PLANS:
             raise table.error("stored", f"more than {MAX_PLANS} plans; run `safedmd design` again")
@@ -120,9 +122,9 @@ class Planner:
         return planner
 
 
-def _read_cells(table: Table, n: int) -> Array:
-    cells = table.array("known", (None,))
-    side = round(len(cells) ** (1 / n))
-    if side**n != len(cells) or len(cells) > MAX_CELLS:
-        raise table.error("known", "expected as many cells along each state; run `safedmd design` again")
-    return cells.reshape((side,) * n)
+def _read_cells(table: Table, n: int) -> Indices:
+    cells = table.array("cells", (None,))
+    count = len(cells)
+    if not 0 < count <= MAX_CELLS or round(count ** (1 / n)) ** n != count or (np.abs(cells + 0.5) > count).any():
+        raise table.error("cells", "expected the numbers of cells of an even grid; run `safedmd design` again")
+    return cells.astype(int)

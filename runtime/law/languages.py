@@ -72,6 +72,10 @@ class Writer(ABC):
     def either(self, *conditions: str) -> str: ...
 
     @abstractmethod
+    def quotient(self, a: str, b: str) -> str:
+        """Of two positive integers, rounded down."""
+
+    @abstractmethod
     def whole(self, real: str) -> str:
         """Rounded towards zero, to an integer."""
 
@@ -158,6 +162,9 @@ class PythonWriter(Writer):
     def either(self, *conditions: str) -> str:
         return f"({' or '.join(conditions)})"
 
+    def quotient(self, a: str, b: str) -> str:
+        return f"{a} // {b}"
+
     def whole(self, real: str) -> str:
         return f"int({real})"
 
@@ -223,6 +230,9 @@ class CWriter(Writer):
 
     def either(self, *conditions: str) -> str:
         return f"({' || '.join(conditions)})"
+
+    def quotient(self, a: str, b: str) -> str:
+        return f"{a} / {b}"
 
     def whole(self, real: str) -> str:
         return f"(long)({real})"

@@ -10,6 +10,7 @@ from safedmd.runtime.law.languages import Writer
 from safedmd.runtime.law.planning.tables import RAMP, Part, Setting, Slot
 
 HUGE = 1e30  # a cost above any other, in float too
+_HOMING = 10.0  # the cost of a knot that is one cell from where the data are
 
 
 class Routine:
@@ -68,6 +69,28 @@ class Routine:
         code.define("below", "plan_low[i] - w[i]")
         code.define("excess", self.most("above", "below"))
         code.define("strain", f"excess + ({self.one} + ramp) * plan_margin[i]")
+
+    def find_haven(self) -> None:
+        """The cell well inside the data that is closest to the knot. `entry` is negative if its own has no data."""
+        code, cells = self.code, self.setting(Setting.CELLS)
+        self.count("side", cells)
+        code.counter("cell", "0")
+        with code.loop("back_i", 0, self.n):
+            code.counter("i", f"{self.n - 1} - back_i")
+            code.define("along", f"{cells} * (w[i] - plan_low[i]) / (plan_high[i] - plan_low[i])")
+            inside = self.choose(f"along < {cells}", code.whole("along"), "side - 1")
+            code.do(f"cell = cell * side + {self.choose(f'along > {self.zero}', inside, '0')}")
+        self.count("entry", "plan_stored[cell]")
+        code.counter("haven", self.choose("entry < 0", "-1 - entry", "entry"))
+
+    def define_distance_from_haven(self) -> None:
+        """`away`, and its weight `homing`, for each state i in turn. It uses `haven` up."""
+        code = self.code
+        code.define("pitch", f"(plan_high[i] - plan_low[i]) / {self.setting(Setting.CELLS)}")
+        code.define("into", f"w[i] - plan_low[i] - pitch * {code.real('haven % side')}")
+        code.define("away", self.choose(f"into < {self.zero}", "into", self.most("into - pitch", self.zero)))
+        code.define("homing", f"{self.number(_HOMING)} / (pitch * pitch)")
+        code.do(f"haven = {code.quotient('haven', 'side')}")
 
     def define_input_limits(self, row: str, kept: str = "ramp") -> None:
         """`low_end` and `high_end`, from the range as `bottom` and `top`, and from the rate limit.

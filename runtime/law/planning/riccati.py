@@ -114,3 +114,10 @@ class Sweep(Routine):
             with code.when(f"strain > {self.zero}"):
                 code.do(f"v[i] += plan_stiffness[i] * {self.choose('above > below', 'strain', '-strain')}")
                 code.do(f"V[{self.size + 1} * i] += plan_stiffness[i]")
+        if self.planner.cells is not None:
+            self.find_haven()
+            with code.loop("i", 0, self.n):
+                self.define_distance_from_haven()
+                with code.when(f"away != {self.zero}"):
+                    code.do("v[i] += homing * away")
+                    code.do(f"V[{self.size + 1} * i] += homing")

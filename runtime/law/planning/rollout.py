@@ -6,7 +6,6 @@ from safedmd.runtime.law.planning.parts import HUGE, Routine
 from safedmd.runtime.law.planning.tables import ARRIVED, DEEP, REACHED, Part, Quality, Setting, Slot
 
 _STRAY = 1.3  # times its limit: a state is held there, since the model is no good far outside its data
-_UNKNOWN = 10.0  # the cost of a knot where there were no data
 
 
 class Rollout(Routine):
@@ -57,20 +56,17 @@ class Rollout(Routine):
                     code.do(f"so_far = {Quality.INFEASIBLE.value}")
                 with code.when(f"excess + ramp * plan_margin[i] > {self.zero}"):
                     code.do(f"so_far = {self.least('so_far', str(Quality.FEASIBLE.value))}")
-        if self.planner.known is not None:
+        if self.planner.cells is not None:
             self._check_cell()
 
     def _check_cell(self) -> None:
         """A plan that strays from the data is not taken up, but one under way is not given up for it."""
-        code, cells = self.code, self.setting(Setting.CELLS)
-        self.count("side", cells)
-        code.counter("cell", "0")
+        code = self.code
+        self.find_haven()
         with code.loop("i", 0, self.n):
-            code.define("along", f"{cells} * (w[i] - plan_low[i]) / (plan_high[i] - plan_low[i])")
-            inside = self.choose(f"along < {cells}", code.whole("along"), "side - 1")
-            code.do(f"cell = cell * side + {self.choose(f'along > {self.zero}', inside, '0')}")
-        with code.when(f"plan_stored[cell] == {self.zero}"):
-            code.do(f"spent += {self.number(_UNKNOWN)}")
+            self.define_distance_from_haven()
+            code.do("spent += homing * away * away")
+        with code.when("entry < 0"):
             code.do(f"so_far = {self.least('so_far', str(Quality.FEASIBLE.value))}")
 
     def _consider_ending(self) -> None:

@@ -74,7 +74,7 @@ def planner_tables(planner: Planner, dt: float) -> dict[str, Array]:
         Setting.ITERATIONS: planner.iterations,
         Setting.PULL: _PULL * np.trace(objective.tail) / np.trace(objective.goal),
         Setting.PLANS: len(planner.stored),
-        Setting.CELLS: 0 if planner.known is None else len(planner.known),
+        Setting.CELLS: 0 if planner.cells is None else round(len(planner.cells) ** (1 / n)),
     }
     tables = {
         "plan_settings": np.array([settings[setting] for setting in Setting], dtype=float),
@@ -103,7 +103,7 @@ def _model_table(planner: Planner) -> Array:
 
 
 def _stored_table(planner: Planner) -> Array:
-    """The cells with data, then where each plan starts and the last one ends (in knots), then the knots."""
-    known = () if planner.known is None else planner.known.ravel()
+    """Any cells, then where each plan starts and the last one ends (in knots), then the knots."""
+    cells = () if planner.cells is None else planner.cells
     starts = np.cumsum([0, *map(len, planner.stored)])
-    return np.concatenate([known, starts, *(plan.ravel() for plan in planner.stored)]).astype(float)
+    return np.concatenate([cells, starts, *(plan.ravel() for plan in planner.stored)]).astype(float)

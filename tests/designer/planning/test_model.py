@@ -1,7 +1,7 @@
 import numpy as np
 
 from safedmd.designer.data.samples import Samples
-from safedmd.designer.planning.limits import known_cells, margins_for
+from safedmd.designer.planning.limits import data_cells, margins_for
 from safedmd.designer.planning.model import fit_planning_model
 from support.planning import INPUTS, STATES, euler_pendulum, planning_controller
 
@@ -40,6 +40,7 @@ def test_margins_follow_the_error_and_leave_room_at_a_near_limit():
 def test_cells_bridge_a_thin_gap_and_not_a_hole():
     states = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
     states = states[(np.linalg.norm(states - 0.5, axis=1) > 0.3) & ~((states[:, 0] > -0.5) & (states[:, 0] < -0.43))]
-    known = known_cells(states, -np.ones(2), np.ones(2))
-    assert known[:16].all()
-    assert not known[22:26, 22:26].any()
+    cells = data_cells(states, -np.ones(2), np.ones(2)).reshape(32, 32)
+    np.testing.assert_array_equal(cells[:, :16], np.arange(1024).reshape(32, 32)[:, :16])
+    assert (cells[22:26, 22:26] < 0).all()
+    assert (cells.ravel()[-1 - cells[cells < 0]] >= 0).all()

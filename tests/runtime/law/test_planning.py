@@ -118,6 +118,8 @@ def test_the_rate_limit_holds_at_every_sample_with_or_without_a_plan():
 @pytest.mark.parametrize("rate_limit", [None, 60])
 def test_c_gives_the_same_commands_and_float_swings_up_too(rate_limit, tmp_path):
     file = planning_controller(rate_limit)
+    if rate_limit is not None:  # with cells too, so that all of the solver is compiled
+        file = replace(file, planner=replace(file.planner, cells=np.append(np.arange(63), -63)))
     ours, theirs = Controller(file), ExportedC(file, tmp_path / "double")
     for start in (HANGING, DOOMED, [1.0, -5.0]):
         ours.reset()
@@ -131,9 +133,9 @@ def test_c_gives_the_same_commands_and_float_swings_up_too(rate_limit, tmp_path)
 
 def test_plans_are_not_taken_up_through_cells_without_data():
     file = planning_controller()
-    known = np.ones((8, 8))
-    known[2] = 0  # a wall at theta = -2 to -1
-    fleet = Fleet(replace(file, planner=replace(file.planner, known=known)))
+    cells = np.arange(64)
+    cells[2::8] = -1 - cells[3::8]  # a wall at theta = -2 to -1
+    fleet = Fleet(replace(file, planner=replace(file.planner, cells=cells)))
     assert fleet.covers(np.array([HANGING, [0.5, 0.0]])).tolist() == [False, True]
     assert Fleet(file).first_step(HANGING)
 
@@ -152,7 +154,8 @@ def test_a_planner_survives_its_file():
         {"iterations": 0},
         {"stored": (np.zeros((3, 5)),)},
         {"stored": (np.zeros((3, 3)),) * 1000},
-        {"known": np.ones(7)},
+        {"cells": np.arange(7)},
+        {"cells": np.full(4, 4)},
         {"high": np.array([4.0, 8.0, 60.0])},
         {"margins": np.zeros(3)},
     ],
