@@ -2,24 +2,37 @@
 
 import argparse
 import dataclasses
+import os
+import re
 
 from safedmd.cli.loop_options import add_link_arguments, link_options
 from safedmd.cli.output import print_result
 from safedmd.cli.status_line import conclude, describe_counts, describe_realtime, shown_progress
+from safedmd.protocol.errors import InputError, excerpt
+from safedmd.protocol.signals import names
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.loop.control import RunResult, control
+from safedmd.runtime.loop.references import take_reference
 from safedmd.runtime.loop.responses import CHOICES, Responses
 
+_NUMBER = re.compile(r"[-+.\d][-+.\de]*")
 _FAULTS = {
     "outside": "the state is outside the certified region",
     "bad_measurement": "a measurement is NaN or infinite",
     "singular": "the law is nearly singular or undefined",
-    "mismatch": "V falls more slowly than certified",
+    "mismatch": "the plant no longer matches the design",
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("controller", metavar="CONTROLLER", help="a controller file")
+    parser.add_argument(
+        "--reference",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE|FILE",
+        help="what a tracked signal is to follow: a value, or a CSV file with a time column; may be repeated",
+    )
     parser.add_argument("--log", metavar="FILE", help="record every sample")
     parser.add_argument("--rejoin", action="store_true", help="if the plant is lost, wait and join again")
     add_link_arguments(parser, plant=False)
@@ -33,13 +46,40 @@ def run(arguments: argparse.Namespace) -> int:
     options = link_options(arguments)
     controller = Controller.load(arguments.controller)
     responses = Responses(**{fault: getattr(arguments, fault) for fault in CHOICES})
+    reference = _reference(arguments.reference, controller)
     with shown_progress() as progress:
         if controller.file.grade != "validated":
             progress.warn(f"this controller's grade is {controller.file.grade}, not validated")
-        result = control(controller, options, responses, progress, rejoin=arguments.rejoin, log=arguments.log)
+        result = control(
+            controller, options, responses, progress, reference=reference, rejoin=arguments.rejoin, log=arguments.log
+        )
     status = conclude(result.fault, result.signal)
     print_result(arguments, dataclasses.asdict(result), _summary(controller.file.name, result))
     return status
+
+
+def _reference(words: list[str], controller: Controller) -> str | None:
+    """Gives the controller the values among these, and gives back the path of any schedule."""
+    paths, values, tracked = [], dict[str, float](), names(controller.file.tracked)
+    for word in words:
+        if os.path.isfile(word) or not ("=" in word or _NUMBER.fullmatch(word)):
+            paths.append(word)
+            continue
+        for part in word.split(",") if word.count("=") > 1 else [word]:
+            name, _, text = (piece.strip() for piece in part.rpartition("="))
+            name = name or (tracked[0] if len(tracked) == 1 else "")
+            try:
+                if name in values:
+                    raise ValueError
+                values[name] = float(text)
+            except ValueError:
+                raise InputError(
+                    f"--reference: expected NAME=NUMBER, once for each name; found {excerpt(part)}"
+                ) from None
+    if len(paths) > 1:
+        raise InputError("--reference: give one schedule, with a column for each signal")
+    take_reference(controller, values or None)
+    return paths[0] if paths else None
 
 
 def _summary(name: str, result: RunResult) -> str:
@@ -48,7 +88,7 @@ def _summary(name: str, result: RunResult) -> str:
     return (
         f"{name}: {result.steps} samples, {'ended on a fault' if result.fault else 'done'}\n"
         f"  final V           {level}\n"
-        f"  statuses          {describe_counts(result.statuses | {'behind the decay': result.mismatches})}\n"
+        f"  statuses          {describe_counts(result.statuses | {'mismatched': result.mismatches})}\n"
         f"  dropped messages  {describe_counts(dropped)}\n"
-        f"  real time         {describe_realtime(result.realtime)}"
+        f"  real time         {describe_realtime(result.realtime)}; {result.path} path"
     )

@@ -11,7 +11,8 @@ from safedmd.cli.status_line import conclude, describe_counts, describe_realtime
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Signal, names
-from safedmd.sim.server import PlantResult, Schedule, serve
+from safedmd.sim.results import PlantResult
+from safedmd.sim.server import Schedule, serve
 from safedmd.sim.settings import read_simulation
 from safedmd.sim.simulator import Simulator
 
@@ -72,5 +73,5 @@ def _summary(problem: ProblemFile, result: PlantResult) -> str:
         f"  missed            {result.missed} (at most {result.longest_miss_run} in a row), "
         f"{result.overruns} overruns\n"
         f"  dropped messages  {describe_counts(dropped)}\n"
-        f"  real time         {describe_realtime(result.realtime)}"
+        f"  real time         {describe_realtime(result.realtime)}; {result.path} path"
     )

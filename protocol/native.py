@@ -6,7 +6,7 @@ unpacking even one array would take longer than the work. Nothing here checks a 
 
 import ctypes
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
+Int32 = Annotated[int, "four bytes"]
 _Block = TypeVar("_Block", bound=ctypes.Structure)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _intrinsic: Any = intrinsic
@@ -25,8 +26,8 @@ def helper(function: _Function) -> _Function:
 
 
 def shared(structure: type[_Block]) -> type[_Block]:
-    """Makes a structure's `int` and `float` annotations its fields, each of eight bytes."""
-    kinds: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
+    """Makes a structure's `int` and `float` annotations its fields, each of eight bytes, but for `Int32`."""
+    kinds: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double, Int32: ctypes.c_int32}
     structure._fields_ = [(name, kinds[kind]) for name, kind in structure.__annotations__.items()]
     return structure
 
@@ -58,9 +59,10 @@ def _caller(result: Any) -> Any:
             items = [builder.extract_value(values[1], index) for index in range(len(arguments))]
             items = [context.cast(builder, *pair, types.intp) for pair in zip(items, arguments, strict=True)]
             kind = ir.FunctionType(context.get_value_type(result), [item.type for item in items])
-            return builder.call(builder.inttoptr(values[0], kind.as_pointer()), items)
+            returned = builder.call(builder.inttoptr(values[0], kind.as_pointer()), items)
+            return context.cast(builder, returned, result, types.int64)
 
-        return result(types.int64, arguments), generate
+        return types.int64(types.int64, arguments), generate
 
     return _intrinsic(call)
 
@@ -79,6 +81,13 @@ def static(typing: Any) -> Any:
         return builder.ptrtoint(variable, ir.IntType(64))
 
     return types.int64(), generate
+
+
+@helper
+def copy(target: int, source: int, count: int) -> None:
+    """Numbers of eight bytes."""
+    for index in range(count):
+        integers(target)[index] = integers(source)[index]
 
 
 def address_of(function: Any) -> int:

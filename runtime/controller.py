@@ -3,7 +3,7 @@
 import warnings
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,10 @@ from safedmd.protocol.vectors import by_label, numbers, vector
 from safedmd.runtime.fleet import Fleet
 from safedmd.runtime.law.kernel import Kernel
 from safedmd.runtime.law.layout import BLIND, LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
+
+if TYPE_CHECKING:
+    from safedmd.protocol.wire.link import Progress
+    from safedmd.protocol.wire.local_end import LocalEnd
 
 _NO_RESULT = int(Status.SINGULAR)
 
@@ -144,6 +148,12 @@ class Controller:
         if not np.isfinite(values).all():
             raise InputError(f"expected finite inputs, found {values.tolist()}")
         self._kernel.arrays["last_input"][:] = values
+
+    def _local_end(self, responses: Any, reference: Any, progress: "Progress") -> "LocalEnd":
+        """For `Rig.run`, whose package imports nothing of this one."""
+        from safedmd.runtime.loop.local import LocalController
+
+        return LocalController(self, responses, reference, progress)
 
     def __repr__(self) -> str:
         file = self._file

@@ -1,6 +1,8 @@
 """What stands between a controller and the actuators: ranges, holding, and the watchdog."""
 
 import math
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from safedmd.protocol.errors import LoopFault
@@ -38,30 +40,29 @@ class Guard:
         self.settings = settings
         self.input = list(settings.safe_input)
         self.held = self.missed = self.longest_miss_run = self.clipped = 0
-        self._sensors = measured(problem.states) if problem.enforce_ranges else ()
-        self._sensor_ranges = [(signal.low, signal.high) for signal in self._sensors]
-        largest = math.nextafter(math.inf, 0)
-        self._ranges = [
-            (signal.low, signal.high) if problem.enforce_ranges else (-largest, largest) for signal in problem.inputs
-        ]
+        self._sensors, finite = measured(problem.states), (-sys.float_info.max, sys.float_info.max)
+        self.sensor_ranges, self.ranges = (
+            [(signal.low, signal.high) if problem.enforce_ranges else finite for signal in signals]
+            for signals in (self._sensors, problem.inputs)
+        )
 
     def take(self, values: list[float] | None) -> int:
         """Take a sample's command, or None for a miss. Gives the events."""
         if values is None:
             return self._miss()
-        for value, (low, high) in zip(values, self._ranges):  # noqa: B905 - strict is slow
+        for value, (low, high) in zip(values, self.ranges):  # noqa: B905 - strict is slow
             if not low <= value <= high:
                 return self._mend(values)
         self.input, self.held = values, 0
         return 0
 
-    def check_watchdog(self, cause: str) -> None:
+    def check_watchdog(self, cause: Callable[[], str]) -> None:
         if self.held > self.settings.hold:
-            raise LoopFault(f"no usable command for {self.held} samples in a row: {cause}")
+            raise LoopFault(f"no usable command for {self.held} samples in a row: {cause()}")
 
     def out_of_range(self, measurement: list[float]) -> str | None:
         """Which measurement is outside its range, in words. A bad reading is the controller's to answer."""
-        for index, (low, high) in enumerate(self._sensor_ranges):
+        for index, (low, high) in enumerate(self.sensor_ranges):
             if not low <= measurement[index] <= high and math.isfinite(measurement[index]):
                 return f"{self._sensors[index].name} = {measurement[index]:g} is outside [{low:g}, {high:g}]"
         return None
@@ -69,7 +70,7 @@ class Guard:
     def _mend(self, values: list[float]) -> int:
         if not all(map(math.isfinite, values)):
             return self._miss()
-        self.input = [min(max(value, low), high) for value, (low, high) in zip(values, self._ranges, strict=True)]
+        self.input = [min(max(value, low), high) for value, (low, high) in zip(values, self.ranges, strict=True)]
         self.held = 0
         self.clipped += 1
         return _CLIPPED

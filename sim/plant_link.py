@@ -4,7 +4,7 @@ import dataclasses
 import time
 from collections.abc import Sequence
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
 
@@ -16,7 +16,10 @@ from safedmd.protocol.wire.channel import MORE
 from safedmd.protocol.wire.decoder import Decoder, is_status
 from safedmd.protocol.wire.endpoints import Endpoint
 from safedmd.protocol.wire.link import Link, LinkOptions, Progress
-from safedmd.protocol.wire.messages import SAMPLE, VERSION, Greeting, Message, decode
+from safedmd.protocol.wire.messages import VERSION, Greeting, Message, decode
+
+if TYPE_CHECKING:
+    from safedmd.sim.ordinary import Ordinary
 
 _BREATHER = 5e-5  # after a stranger's message, so that a flood cannot starve a controller on the same core
 
@@ -35,11 +38,10 @@ class PlantLink(Link):
     def __init__(self, greeting: Greeting, options: LinkOptions, progress: Progress) -> None:
         super().__init__(zmq.ROUTER, "plant", options, progress)
         check_access(self._endpoint, options)
-        self._decode_command = Decoder(len(greeting.states), len(greeting.inputs)).command
         self._controller = self._sample = b""
         self._refusal: str | None = None
         self.greeting = greeting
-        self.foreign = 0
+        self.foreign = self.mismatches = 0  # only the controller knows of mismatches
 
     def admit(self) -> Greeting:
         """Wait for a controller that fits, and welcome it."""
@@ -47,26 +49,41 @@ class PlantLink(Link):
         peer, controller = self._await_hello()
         self._progress.waiting_for = None
         shared_cpu = current_cpu()
-        self.scheduling.take_core(self._channel.threads, lockstep=self.greeting.lockstep, shared_cpu=shared_cpu)
-        delay, cpu = max(self.greeting.delay, controller.delay), self.scheduling.granted["cpu"]
-        self.greeting = dataclasses.replace(self.greeting, delay=delay, cpu=cpu)
+        self.scheduling.take_core(self.channel.threads, lockstep=self.greeting.lockstep, shared_cpu=shared_cpu)
+        self.greeting = messages.welcome(self.greeting, controller, self.scheduling.granted["cpu"])
+        sizes = len(controller.states), len(controller.inputs), len(controller.tracked or ())
+        self._decode_command = Decoder(*sizes).command
         self._controller = peer
-        self._channel.welcome_back(peer)
+        self.channel.welcome_back(peer)
         self._warn_of_misfit(self.greeting, controller)
         self._send(peer, messages.encode(messages.WELCOME, **self.greeting.as_map()))
         return controller
 
+    @property
+    def socket(self) -> zmq.Socket[bytes]:
+        return self.channel.socket
+
+    def connect(self, ordinary: "Ordinary") -> bool:
+        """Whether the compiled path can be used. It needs the alarm."""
+        ordinary.use_socket(self._controller, self.channel.descriptors)
+        return len(self.channel.descriptors) == 2
+
+    def take_over(self, sample: bytes, unread: list[bytes]) -> None:
+        """Go on where the compiled path gave up."""
+        self._sample = sample
+        self.channel.unread += unread
+
     def expect(self, deadline: float) -> None:
         """Prepare for a `command` with this deadline, ahead of time."""
-        self._channel.expect(deadline)
+        self.channel.expect(deadline)
 
     def send(self, number: int, measurement: Sequence[float], applied: Sequence[float], held: int) -> None:
-        self._sample = self._pack((VERSION, SAMPLE, number, measurement, applied, held))
+        self._sample = messages.sample(number, measurement, applied, held)
         self._send(self._controller, self._sample)
 
     def command(self, number: int | None, deadline: float) -> Message | None:
         """The answer to this sample, or None at the deadline. With no number, it only deals with the rest."""
-        channel = self._channel
+        channel = self.channel
         while True:
             if (peer := channel.receive(deadline)) == self._controller:
                 frame = channel.read()
@@ -87,21 +104,21 @@ class PlantLink(Link):
     def finish(self, fault: str | None, steps: int) -> None:
         if self._controller:
             done = messages.encode(messages.DONE, fault=fault and messages.printable(fault), steps=steps)
-            self._channel.send_last(self._controller, done)
+            self.channel.send_last(self._controller, done)
 
     def _attach(self) -> None:
-        self._channel.bind(self._keys)
+        self.channel.bind(self._keys)
 
     def _send(self, peer: bytes, frame: bytes) -> None:
         """A ROUTER never blocks: it drops what a peer cannot take."""
-        self._channel.send(peer, MORE)
-        self._channel.send(frame)
+        self.channel.send(peer, MORE)
+        self.channel.send(frame)
 
     def _read_body(self) -> Message | None:
-        if not self._channel.has_more():  # that was no sender's name, but a stray frame after a command
+        if not self.channel.has_more():  # that was no sender's name, but a stray frame after a command
             return None
-        frame = self._channel.read()
-        return None if self._channel.discard_rest() else decode(frame)
+        frame = self.channel.read()
+        return None if self.channel.discard_rest() else decode(frame)
 
     def _take_other(self, message: Message | None, number: int | None) -> None:
         if (stop := messages.fields(message, messages.STOP)) is not None:
@@ -125,7 +142,7 @@ class PlantLink(Link):
         deadline = perf_counter() + self._options.wait
         while perf_counter() < deadline:
             self.interrupts.check()
-            if (peer := self._channel.receive(deadline)) is None:
+            if (peer := self.channel.receive(deadline)) is None:
                 continue
             message = self._read_body()
             if message is None or message[1] != messages.HELLO:

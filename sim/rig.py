@@ -1,9 +1,10 @@
 """Serving one's own hardware or simulator to a controller."""
 
 import math
+import struct
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +15,16 @@ from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import measured, names
-from safedmd.protocol.timing.interrupts import Interrupts
 from safedmd.protocol.timing.realtime import RealTime
 from safedmd.protocol.vectors import vector
-from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions
+from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
+from safedmd.protocol.wire.local_end import LocalEnd, RunsLocally
 from safedmd.sim import guard, settings
 from safedmd.sim.hardware import Hardware
-from safedmd.sim.server import PlantResult, Schedule, serve
+from safedmd.sim.results import PlantResult, RigResult
+from safedmd.sim.server import Schedule, serve
+
+_SEQUENCES, _FLOATS = (list, tuple), frozenset((float, np.float64))
 
 
 class Rig:
@@ -85,11 +89,35 @@ class Rig:
             timeout=timeout,
             realtime=realtime or RealTime(),
         )
-        sensors = names(measured(self._problem.states))
-        hardware = _Callbacks(self._read, self._apply, sensors, list(self._guard.safe_input), self._delay)
+        return self._serve(Schedule(duration=duration, lockstep=lockstep), options, log, Progress(), None)
+
+    def run(
+        self,
+        controller: RunsLocally,
+        *,
+        duration: float = math.inf,
+        lockstep: bool = False,
+        reference: Mapping[str, float] | PathLike | ArrayLike | None = None,
+        responses: Any = None,
+        log: PathLike | None = None,
+        realtime: RealTime | None = None,
+    ) -> RigResult:
+        """`serve` and `safedmd.runtime.run` in one, in this thread and with no socket. It takes their arguments."""
+        if not isinstance(controller, RunsLocally):
+            raise InputError(f"Rig: expected a Controller, found {excerpt(controller)}; use Controller.load(path)")
+        options, progress = LinkOptions(realtime=realtime or RealTime()), Progress()
         schedule = Schedule(duration=duration, lockstep=lockstep)
-        with Interrupts(passes_on=True):
-            return serve(self._problem, hardware, self._guard, schedule, options, log=log)
+        end = controller._local_end(responses, reference, progress)
+        return cast(RigResult, self._serve(schedule, options, log, progress, end))
+
+    def _serve(
+        self, schedule: Schedule, options: LinkOptions, log: PathLike | None, progress: Progress, local: LocalEnd | None
+    ) -> PlantResult:
+        problem, sensors = self._problem, names(measured(self._problem.states))
+        hardware = _Callbacks(self._read, self._apply, sensors, list(self._guard.safe_input), self._delay)
+        return serve(
+            problem, hardware, self._guard, schedule, options, log=log, progress=progress, local=local, passes_on=True
+        )
 
 
 class _Callbacks(Hardware):
@@ -104,14 +132,20 @@ class _Callbacks(Hardware):
         super().__init__()
         self._read, self._apply, self._sensors, self.delay = read, apply, sensors, delay
         self._acting = self._pending = initial
-        self._defers = False
+        self._defers, self._fill = False, struct.Struct(f"{len(initial)}d").pack_into
 
     def delay_by_one_sample(self) -> None:
         self._defers = not self.delay
 
     def read(self) -> tuple[list[float], list[float]]:
-        measurement, acted = self._measure(), self._acting
-        self._acting = self._pending
+        # Numpy is slow just after a sleep, so all that can be is done before the sensors are read.
+        self._input = np.empty(len(self._acting))
+        self._buffer, acted, self._acting = self._input.data, self._acting, self._pending
+        found = self.watchdog.call("read", self._read)
+        is_plain = (
+            type(found) in _SEQUENCES and len(found) == len(self._sensors) and _FLOATS.issuperset(map(type, found))
+        )
+        measurement = [*found] if is_plain else self._convert(found)
         if self._defers:
             self.watchdog.call("apply", self._apply, np.array(self._pending, dtype=float))
         return measurement, acted
@@ -119,15 +153,15 @@ class _Callbacks(Hardware):
     def apply(self, values: list[float], elapsed: float) -> None:
         self._pending = values
         if not self._defers:
-            self.watchdog.call("apply", self._apply, np.array(values, dtype=float))
+            self._fill(self._buffer, 0, *values)
+            self.watchdog.call("apply", self._apply, self._input)
             if not self.delay:
                 self._acting = values
 
     def make_safe(self, values: list[float]) -> None:
         self._apply(np.array(values, dtype=float))
 
-    def _measure(self) -> list[float]:
-        found = self.watchdog.call("read", self._read)
+    def _convert(self, found: object) -> list[float]:
         try:
             measurement: list[float] = vector(found, self._sensors, "measured states").tolist()
         except InputError as error:

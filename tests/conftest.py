@@ -1,9 +1,18 @@
 import os
+import sys
 
 # The tests run in several processes at once; BLAS threads would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["compiled", "python"])
+def loop_path(request, monkeypatch):
+    """Runs a test on each of the loop's paths."""
+    monkeypatch.setenv("SAFEDMD_LOOP", request.param)
+    return request.param if sys.platform == "linux" else "python"

@@ -27,6 +27,9 @@ def draw_signal(axis: Axes, run: Run, name: str) -> None:
             _line(axis, run, sensed, style.GREY if differ else style.NAVY).set_label("measured" if differ else None)
         if true is not None and (differ or sensed is None):
             _line(axis, run, true, style.NAVY).set_label("true" if differ else None)
+        if name in (tracked := log.controller.tracked or ()) and log.references.size:
+            reference = _line(axis, run, log.references[:, tracked.index(name)], style.ORANGE)
+            reference.set(linestyle="--", drawstyle="steps-post", label="reference")
     for signal in run.controller.states + run.controller.inputs if run.controller else ():
         if signal.name == name:
             style.mark_range(axis, signal)

@@ -26,7 +26,7 @@ _EVENTS = {
     Event.CLIPPED: ("clipped by plant", "the plant clipped the command to its range"),
     Event.OUT_OF_RANGE: ("out of range", "a measurement was outside its range"),
     Event.OVERRUN: ("overrun", "the plant's own loop slept through a period"),
-    Event.MISMATCH: ("mismatch", "V fell more slowly than certified: the plant does not match the design"),
+    Event.MISMATCH: ("mismatch", "the plant did not behave as the design expects"),
 }
 
 
@@ -94,7 +94,7 @@ class Run:
         """The most that the certificate allows V to be, from the first sample inside the region of each join."""
         log, promise = self.log, np.full(len(self.log), np.nan)
         decay, noise = log.controller.decay, log.controller.noise or 0.0
-        if decay is None:
+        if decay is None or log.controller.tracked:  # a move of the reference, or a load, raises V
             return promise
         joins = np.cumsum(log.happened(Event.JOINED))
         inside = np.flatnonzero((log.level >= 0) & (log.level <= 1))

@@ -64,6 +64,8 @@ def _signals(run: Run) -> Plot:
     caption = f"As the {log.side} logged it. The inputs are the ones that acted on the plant."
     if len(shown) < len(run.state_names + log.plant.inputs):
         caption += " Only the first states and inputs are shown."
+    if log.references.size:
+        caption += " A reference is shown as it was given; the controller limits it, and moves to it at a safe pace."
     if np.isfinite(log.level).any():
         panels.append(partial(draw_level, run=run))
         heights.append(2.0)

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag
 from typing import Any
 
@@ -19,7 +19,7 @@ from safedmd.protocol.signals import MAX_STATES, check_name
 from safedmd.protocol.wire.messages import Greeting
 
 MAGIC = b"safedmd-run-log\n"
-VERSION = 1
+VERSION = 2  # which is written only if there are references, as version 1 has all else
 END = b"\xff" * 8  # in place of a sample's number; the summary follows
 NO_STATUS = -1
 _MAX_HEADER_BYTES = 1 << 20
@@ -40,11 +40,11 @@ class Event(IntFlag):
     MISMATCH = 512
 
 
-def record_fields(measured: int, inputs: int, states: int) -> list[tuple[str, str, tuple[int, ...]]]:
+def record_fields(measured: int, inputs: int, states: int, tracked: int) -> list[tuple[str, str, tuple[int, ...]]]:
     """(name, `struct` letter, shape) of each field, in the order of a record."""
     scalars = {"sample": "q", "held": "q", "status": "i", "events": "i"}
     scalars |= dict.fromkeys(("clock", "level", "wake_up", "compute", "round_trip"), "d")
-    vectors = {"measurements": measured, "applied": inputs, "commands": inputs, "states": states}
+    vectors = {"measurements": measured, "applied": inputs, "commands": inputs, "states": states, "references": tracked}
     return [(name, letter, ()) for name, letter in scalars.items()] + [
         (name, "d", (size,)) for name, size in vectors.items()
     ]
@@ -56,6 +56,7 @@ class RunLog:
 
     `side` is "plant" or "controller". `applied[k]` is the input that acted up to sample k, and `commands[k]`
     the answer to it. Only the simulator knows the true `states`; elsewhere they have no columns.
+    `references` has a column for each of `controller.tracked`.
     `summary` is the run's result, or None if the log was cut short.
     """
 
@@ -77,6 +78,7 @@ class RunLog:
     applied: Array
     commands: Array
     states: Array
+    references: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def load(cls, path: PathLike) -> "RunLog":
@@ -92,7 +94,8 @@ class RunLog:
         state_names = tuple(check_name(name, header.where("states")) for name in header.texts("states"))
         if len(state_names) > MAX_STATES:
             raise header.error("states", f"more than {MAX_STATES} names; the log is damaged")
-        fields = record_fields(len(plant.states), len(plant.inputs), len(state_names))
+        tracked = (controller.tracked or ()) if header.integer("version") > 1 else ()
+        fields = record_fields(len(plant.states), len(plant.inputs), len(state_names), len(tracked))
         layout = np.dtype([(name, f"<{letter}", shape) for name, letter, shape in fields])
         records = np.frombuffer(body, layout, len(body) // layout.itemsize)
         ends = np.flatnonzero(records["sample"] < 0)

@@ -43,10 +43,10 @@ class LogWriter:
         """Only the first call counts: a controller that joins again goes on in the same log."""
         if self._begun:
             return
-        fields = record_fields(len(plant.states), len(plant.inputs), len(state_names))
+        fields = record_fields(len(plant.states), len(plant.inputs), len(state_names), len(controller.tracked or ()))
         self._pack = struct.Struct("<" + "".join(letter * math.prod(shape) for _, letter, shape in fields)).pack
         header = {
-            "version": VERSION,
+            "version": VERSION if controller.tracked else 1,
             "side": side,
             "plant": plant.as_map(),
             "controller": controller.as_map(),
@@ -56,10 +56,14 @@ class LogWriter:
 
     def record(self, values: list[float]) -> None:
         """The values of `record_fields`, flat and in their order."""
+        self.append(self._pack(*values))
+
+    def append(self, records: bytes | memoryview) -> None:
+        """Whole records, as they stand in the file."""
         if self._failed:
             return
         if len(self._backlog) < MAX_BACKLOG_BYTES:
-            self._backlog.extend(self._pack(*values))
+            self._backlog += records
         else:
             self._fail("the disk does not keep up")
 

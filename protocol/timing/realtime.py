@@ -133,9 +133,10 @@ class Scheduling:
     def _raise(self, levels: dict[int, int]) -> None:
         for thread, level in levels.items():
             policy, before = os.sched_getscheduler(thread), os.sched_getparam(thread)
-            for old in (policy, policy | os.SCHED_RESET_ON_FORK):  # taking that flag back needs a privilege
+            flag = os.SCHED_RESET_ON_FORK if thread in (0, self.supervisor) else 0  # ZeroMQ aborts if it meets it
+            for old in (policy, policy | flag):  # taking that flag back needs a privilege
                 self._undo.callback(_if_possible, os.sched_setscheduler, thread, old, before)
-            os.sched_setscheduler(thread, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(level))
+            os.sched_setscheduler(thread, os.SCHED_FIFO | flag, os.sched_param(level))
 
     def _lock_memory(self) -> None:
         if libc().mlockall(_LOCK_ALL):

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -26,17 +27,18 @@ NOW, MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
 _poll = zmq.backend.zmq_poll
 
 LONGEST_WAIT = 0.1  # seconds between two looks at whether the process was asked to end
-_LONGEST_MS = int(1000 * LONGEST_WAIT)
+LONGEST_MS = int(1000 * LONGEST_WAIT)
 _MAX_FRAME_BYTES = 2 << 20  # a larger frame costs its sender the connection
 _MAX_QUEUED = 128
 _LINGER_MS = 500
 _RANDOM_ID_BYTES = 16
+_START_WITHIN = 0.5
 
 
 class Channel:
     """`threads` are the ids of ZeroMQ's own threads, which must be scheduled like the loop.
 
-    `read` raises `zmq.Again` after `LONGEST_WAIT`.
+    `unread` are frames that compiled code took from the socket and left; they are read first.
     """
 
     def __init__(self, kind: int, endpoint: Endpoint) -> None:
@@ -44,24 +46,27 @@ class Channel:
         self._context = zmq.Context()
         self.socket: zmq.Socket[bytes] = self._context.socket(kind)
         self.threads = _thread_ids() - before - {thread.native_id or 0 for thread in threading.enumerate()}
+        _await_start(self.threads)
         self._endpoint = endpoint
         self._cleanup = contextlib.ExitStack()
         self.socket.linger = 0
-        self.socket.rcvtimeo = _LONGEST_MS
+        self.socket.rcvtimeo = LONGEST_MS
         self.socket.maxmsgsize = _MAX_FRAME_BYTES
         self.socket.rcvhwm = _MAX_QUEUED
         self.socket.ipv6 = endpoint.address.startswith("tcp://[")
-        self._descriptors = [int(self.socket.fd)]
+        self.descriptors = [int(self.socket.fd)]
         self._items: Any = [(self.socket, _READABLE)]
+        self.unread: list[bytes] = []
         self._alarm_time = math.nan
         self._alarm: Alarm | None = None
         if kind == zmq.ROUTER:
             with contextlib.suppress(OSError):
                 self._alarm = self._cleanup.enter_context(contextlib.closing(Alarm()))
                 self._items_and_alarm: Any = [*self._items, (self._alarm.descriptor, _READABLE)]
+                self.descriptors.append(self._alarm.descriptor)
         # The compiled methods, without pyzmq's Python layer on top.
         self.send = zmq.backend.Socket.send.__get__(self.socket)
-        self.read: Callable[[], bytes] = zmq.backend.Socket.recv.__get__(self.socket)
+        self._recv: Callable[[], bytes] = zmq.backend.Socket.recv.__get__(self.socket)
 
     def bind(self, keys: Keys | None) -> None:
         if keys:
@@ -77,9 +82,7 @@ class Channel:
             raise InputError(f"{self._endpoint}: cannot bind this endpoint ({reason}); {mend}") from None
 
     def connect(self, keys: Keys | None) -> None:
-        self.socket.routing_id = b"\xff" + secrets.token_bytes(
-            _RANDOM_ID_BYTES - 1
-        )  # known again after a broken connection
+        self.socket.routing_id = b"\xff" + secrets.token_bytes(_RANDOM_ID_BYTES - 1)  # known again after a break
         # Not IMMEDIATE: it discards what is still unread when the plant hangs up, its last word included.
         self.socket.sndhwm = _MAX_QUEUED
         self.socket.reconnect_ivl = 20
@@ -113,8 +116,10 @@ class Channel:
 
     def receive(self, deadline: float) -> bytes | None:
         """The next frame, or None at the deadline. It may give up sooner, and does after `LONGEST_WAIT`."""
+        if self.unread:
+            return self.read()
         if deadline == self._alarm_time:
-            ready = _poll(self._items_and_alarm, _LONGEST_MS)
+            ready = _poll(self._items_and_alarm, LONGEST_MS)
             return self.read() if ready and ready[0][0] is self.socket else None
         if deadline - perf_counter() < LONGEST_WAIT:
             return self._receive_soon(deadline)
@@ -123,13 +128,17 @@ class Channel:
         except zmq.Again:
             return None
 
+    def read(self) -> bytes:
+        """It raises `zmq.Again` after `LONGEST_WAIT`."""
+        return self.unread.pop(0) if self.unread else self._recv()
+
     def expect(self, deadline: float) -> None:
         """Make a later `receive` with this deadline quicker, where the system allows it."""
         if self._alarm is not None and self._alarm.set(deadline):
             self._alarm_time = deadline
 
     def is_readable(self) -> bool:
-        return bool(_poll(self._items, 0))
+        return bool(self.unread or _poll(self._items, 0))
 
     def discard_rest(self) -> bool:
         """Drop the further frames of the message being read, and say whether it had any."""
@@ -140,7 +149,7 @@ class Channel:
         return count > 0
 
     def has_more(self) -> bool:
-        return bool(self.socket.get(zmq.RCVMORE))
+        return bool(self.unread or self.socket.get(zmq.RCVMORE))
 
     def send_last(self, *frames: bytes) -> None:
         """Send a message that should not be lost: it gets a moment to find room in the queue, and to get out."""
@@ -163,10 +172,21 @@ class Channel:
             if seconds <= 0:
                 return None
             try:
-                select.select(self._descriptors, (), (), seconds)
+                select.select(self.descriptors[:1], (), (), seconds)
             except ValueError:  # a descriptor too high for select
                 time.sleep(min(seconds, 2e-5))
         return self.read()
+
+
+def _await_start(threads: set[int]) -> None:
+    """ZeroMQ's threads set their own scheduling as they start, and then their names. A change between would abort."""
+    deadline = perf_counter() + _START_WITHIN
+    for thread in threads:
+        with contextlib.suppress(OSError):
+            while (
+                not Path(f"/proc/self/task/{thread}/comm").read_bytes().startswith(b"ZMQ") and perf_counter() < deadline
+            ):
+                time.sleep(1e-3)
 
 
 def _thread_ids() -> set[int]:

@@ -1,6 +1,7 @@
 """The controller's end of a loop: joining a plant, taking its newest sample, and answering it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from time import perf_counter
 
 import zmq
@@ -10,7 +11,7 @@ from safedmd.protocol.wire import messages
 from safedmd.protocol.wire.channel import LONGEST_WAIT, NOW
 from safedmd.protocol.wire.decoder import Decoder
 from safedmd.protocol.wire.link import Link, LinkOptions, Progress
-from safedmd.protocol.wire.messages import COMMAND, VERSION, Greeting, Message, decode
+from safedmd.protocol.wire.messages import VERSION, Greeting, Message, decode
 
 _HELLO_EVERY = 1.0
 _MAX_BACKLOG = 4096  # messages read in one go, so that a flood cannot keep a sample from its answer
@@ -35,8 +36,7 @@ class ControllerLink(Link):
         super().__init__(zmq.DEALER, "controller", options, progress)
         self._greeting = greeting
         self._decode_sample = Decoder(len(greeting.states), len(greeting.inputs)).sample
-        self._joined, self._lockstep, self._newest = False, False, -1
-        self._dt, self._slack, self._beat = greeting.dt, greeting.dt / 4, 0.0
+        self._joined, self._lockstep, self.newest = False, False, -1
         self._done: Message | None = None
         self.overtaken: list[Message] = []
         self.arrival = 0.0
@@ -46,7 +46,7 @@ class ControllerLink(Link):
             if self._joined:
                 fault = None if error is None else messages.printable(str(error) or repr(error))
                 facts = error.details if isinstance(error, LoopFault) else {}
-                self._channel.send_last(
+                self.channel.send_last(
                     messages.encode(messages.STOP, fault=fault, k=facts.get("k"), status=facts.get("status"))
                 )
 
@@ -57,75 +57,73 @@ class ControllerLink(Link):
             plant = self._await_welcome()
         finally:
             self._progress.waiting_for = None
-        self._joined, self._newest, self._done = True, -1, None
-        self._lockstep, self._command = plant.lockstep, b""
+        self._joined, self.newest, self._done = True, -1, None
+        self._lockstep, self.last_command = plant.lockstep, b""
         if reason := messages.disagreement(plant, self._greeting):
             raise self._mismatch(reason)
         self._warn_of_misfit(plant, self._greeting)
         shared_cpu = plant.cpu if self._endpoint.local else None
         self.scheduling.take_core(
-            self._channel.threads, lockstep=plant.lockstep, shared_cpu=shared_cpu, is_controller=True
+            self.channel.threads, lockstep=plant.lockstep, shared_cpu=shared_cpu, is_controller=True
         )
-        if plant.delay > self._greeting.delay and self._greeting.decay is not None:
-            self._progress.warn("the plant has a delay of a sample or more that the design does not count on")
         return plant
 
-    def receive(self) -> Message | None:
-        """The newest sample, as [version, kind, number, measurement, applied, held]; None at a good end."""
-        if self.overtaken:
-            self.overtaken.clear()
-        silence = 0.0
+    def receive(self, hurry: Callable[[], bool] | None = None) -> Message | None:
+        """The newest sample, as [version, kind, number, measurement, applied, held]; None at a good end.
+
+        `hurry` waits in place of this, and says whether it answered any sample. What it cannot, it leaves `unread`.
+        """
+        self.overtaken.clear()
+        silence, channel = 0.0, self.channel
         while self._done is None:
-            if self.interrupts.noted.received:
-                self.interrupts.check()
+            self.interrupts.check()
             since = perf_counter()
-            try:
-                frame = self._channel.read()
-            except zmq.Again:
-                sample = None
-                if self._lockstep and zmq.EVENT_DISCONNECTED in self._channel.events():
-                    self._resume()
-            else:
+            if hurry is not None and not channel.unread and hurry():
+                silence = 0.0
+                continue
+            frame = channel.receive(math.inf) if hurry is None or channel.unread else None
+            if frame is not None:
                 self.arrival = perf_counter()
-                sample = self._decode_sample(frame)
-                # Nothing can wait behind a sample in lockstep, or behind one that comes on the beat.
-                alone = self._lockstep or abs(self.arrival - self._beat) < self._slack
-                if sample and alone and sample[2] > self._newest:
-                    self._newest = sample[2]
-                    self._beat += self._dt
+                sample = self._take(frame)
+                if sample := sample if sample and self._lockstep else self._catch_up(sample):
                     return sample
-                sample = self._catch_up(self._take(frame))
-            if sample:
-                self._beat = self.arrival + self._dt
-                return sample
+            elif self._lockstep and zmq.EVENT_DISCONNECTED in channel.events():
+                self._resume()
             # Capped, so that a pause of this process is not blamed on the plant.
             silence += min(perf_counter() - since, 2 * LONGEST_WAIT)
-            if silence >= self._options.timeout + self._dt and self._done is None:
+            if silence >= self._options.timeout + self._greeting.dt and self._done is None:
                 self._joined = False
                 raise PlantLost(f"the plant sent no sample for {silence:.1f} s; it is gone or frozen")
         self._finish()
         return None
 
-    def send(self, number: int, values: Sequence[float] | None, status: int = 0, level: float | None = None) -> float:
+    def send(
+        self,
+        number: int,
+        values: Sequence[float] | None,
+        status: int = 0,
+        level: float | None = None,
+        reference: Sequence[float] | None = None,
+    ) -> float:
         """Answer with a list of inputs, or with None to have the last held. Gives the compute time."""
         compute = perf_counter() - self.arrival
-        self._command = self._pack((VERSION, COMMAND, number, values, status, level, compute))
-        self._send(self._command)
+        self.last_command = messages.command(number, values, status, level, compute, reference)
+        self._send(self.last_command)
         return compute
 
     def _attach(self) -> None:
-        self._channel.watch(_FAILED_HANDSHAKE | zmq.EVENT_DISCONNECTED)  # first, or a quick refusal would go unseen
-        self._channel.connect(self._keys)
+        self.channel.watch(_FAILED_HANDSHAKE | zmq.EVENT_DISCONNECTED)  # first, or a quick refusal would go unseen
+        self.channel.connect(self._keys)
 
     def _resume(self) -> None:
         """A broken connection may have swallowed a message, and in lockstep no further sample would follow."""
-        if self._command:
-            self._send(self._command)
+        if self.last_command:
+            self._send(self.last_command)
         self._send(messages.encode(messages.HELLO, **self._greeting.as_map(), resume=True))
 
     def _send(self, frame: bytes) -> None:
         try:  # noqa: SIM105 - suppress() costs a microsecond
-            self._channel.send(frame, NOW)
+            self.channel.send(frame, NOW)
         except zmq.Again:  # the plant has stopped reading, which the timeout deals with
             pass
 
@@ -133,15 +131,15 @@ class ControllerLink(Link):
         sample = self._decode_sample(frame)
         if sample is None:
             self._take_other(decode(frame))
-        elif sample[2] > self._newest:
-            self._newest = sample[2]
+        elif sample[2] > self.newest:
+            self.newest = sample[2]
             return sample
         else:
             self.late += 1
         return None
 
     def _take_other(self, message: Message | None) -> None:
-        self._channel.discard_rest()
+        self.channel.discard_rest()
         if messages.fields(message, messages.DONE) is not None:
             self._done = message
         elif messages.fields(message, messages.WELCOME) is None:  # a plant may answer each hello
@@ -149,9 +147,9 @@ class ControllerLink(Link):
 
     def _catch_up(self, sample: Message | None) -> Message | None:
         for _ in range(_MAX_BACKLOG):
-            if self._done is not None or not self._channel.is_readable():
+            if self._done is not None or not self.channel.is_readable():
                 break
-            if (newer := self._take(self._channel.read())) is not None:
+            if (newer := self._take(self.channel.read())) is not None:
                 if sample is not None:
                     self.overtaken.append(sample)
                 sample, self.arrival = newer, perf_counter()
@@ -170,10 +168,10 @@ class ControllerLink(Link):
             if now >= next_hello:
                 self._send(messages.encode(messages.HELLO, **self._greeting.as_map()))
                 next_hello = now + _HELLO_EVERY
-            frame = self._channel.receive(deadline)
+            frame = self.channel.receive(deadline)
             if frame is not None and (plant := self._read_answer(frame)):
                 return plant
-            for event in self._channel.events():
+            for event in self.channel.events():
                 if event & _FAILED_HANDSHAKE:
                     failures += 1 if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL else _MAX_FAILED_HANDSHAKES
             if failures >= _MAX_FAILED_HANDSHAKES:
@@ -186,7 +184,7 @@ class ControllerLink(Link):
         )
 
     def _read_answer(self, frame: bytes) -> Greeting | None:
-        message = None if self._channel.discard_rest() else decode(frame)
+        message = None if self.channel.discard_rest() else decode(frame)
         if message is not None and message[0] != VERSION and message[1] in (messages.WELCOME, messages.REFUSE):
             raise InputError(
                 f"{self._endpoint}: the plant speaks protocol version {message[0]}, and this controller "

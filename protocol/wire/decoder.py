@@ -1,36 +1,15 @@
-"""Decoding and checking the two messages that go out every sample."""
-
-import math
-from collections.abc import Callable
-from struct import Struct
-from typing import Any
-
-import msgpack
+"""Decoding and checking the two messages that go out every sample, however they are encoded."""
 
 from safedmd.protocol.wire.messages import COMMAND, MAX_COUNT, MAX_STATUS, SAMPLE, VERSION, Message, decode
 
-_Unpack = Callable[[bytes], tuple[Any, ...]]
-_Layouts = dict[int, tuple[_Unpack, tuple[bytes, ...], _Unpack]]
-_FLOAT = math.pi  # stands for any float in a layout's example
-
 
 class Decoder:
-    """Each method gives a well-formed message of its kind, or None.
+    """Each method gives a well-formed message of its kind, or None. A command may end with a `tracked` reference."""
 
-    While all goes well, frames differ only in their numbers. Such a frame is recognised by the bytes around
-    those, which is several times quicker than decoding it when the process has just woken up.
-    """
-
-    def __init__(self, states: int, inputs: int) -> None:
-        self._states, self._inputs = states, inputs
-        self._sample_layouts = _layouts(SAMPLE, [_FLOAT] * states, [_FLOAT] * inputs, 0)
-        self._command_layouts = _layouts(COMMAND, [_FLOAT] * inputs, 0, _FLOAT, _FLOAT)
+    def __init__(self, states: int, inputs: int, tracked: int = 0) -> None:
+        self._states, self._inputs, self._tracked = states, inputs, tracked
 
     def sample(self, frame: bytes) -> Message | None:
-        layout = self._sample_layouts.get(len(frame))
-        if layout is not None and layout[0](frame) == layout[1]:
-            number, *values = layout[2](frame)
-            return [VERSION, SAMPLE, number, values[: self._states], values[self._states :], 0]
         message = decode(frame)
         if message is None or len(message) != 6 or message[:2] != [VERSION, SAMPLE]:
             return None
@@ -39,16 +18,14 @@ class Decoder:
         return message if vectors and _is_count(number) and _is_count(held) else None
 
     def command(self, frame: bytes) -> Message | None:
-        layout = self._command_layouts.get(len(frame))
-        if layout is not None and layout[0](frame) == layout[1]:
-            number, *values, level, compute = layout[2](frame)
-            return [VERSION, COMMAND, number, values, 0, level, compute]
         message = decode(frame)
-        if message is None or len(message) != 7 or message[:2] != [VERSION, COMMAND]:
+        if message is None or message[:2] != [VERSION, COMMAND]:
             return None
-        _, _, number, values, status, level, compute = message
+        if len(message) != 7 and not (len(message) == 8 and self._tracked and _are_numbers(message[7], self._tracked)):
+            return None
+        number, values, status, level, compute = message[2:7]
         usable = values is None or _are_numbers(values, self._inputs)
-        figures = all(figure is None or type(figure) in (float, int) for figure in (level, compute))
+        figures = {type(level), type(compute)} <= {float, int, type(None)}
         return message if usable and figures and _is_count(number) and is_status(status) else None
 
 
@@ -62,16 +39,3 @@ def _is_count(value: object) -> bool:
 
 def _are_numbers(values: object, count: int) -> bool:
     return type(values) is list and len(values) == count and set(map(type, values)) <= {float, int}
-
-
-def _layouts(kind: str, *rest: object) -> _Layouts:
-    """By a frame's length: (a reader of its fixed bytes, what those must be, a reader of its numbers)."""
-    layouts: _Layouts = {}
-    for letter, width in (("B", 1), ("H", 2), ("I", 4)):  # msgpack's widths for a sample's number
-        example = msgpack.packb([VERSION, kind, 256**width - 1, *rest])
-        start, *gaps = example.split(Struct(">d").pack(_FLOAT))
-        head, middle = start.split(b"\xff" * width)
-        fixed = Struct(f">{len(head)}s{width}x{len(middle)}s" + "".join(f"8x{len(gap)}s" for gap in gaps))
-        numbers = Struct(f">{len(head)}x{letter}{len(middle)}x" + "".join(f"d{len(gap)}x" for gap in gaps))
-        layouts[len(example)] = fixed.unpack, fixed.unpack(example), numbers.unpack
-    return layouts

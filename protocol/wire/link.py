@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Self
 
-import msgpack
-
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.timing.interrupts import Interrupts
@@ -77,7 +75,6 @@ class Link(ABC):
                 f"{self._endpoint} is an abstract socket, which is not private: every user of this machine can "
                 "reach it; give a path, or keys"
             )
-        self._pack = msgpack.Packer().pack
         self.interrupts = Interrupts()
         self.scheduling = Scheduling(options.realtime, progress.warn)
         self.late = self.malformed = 0
@@ -85,7 +82,7 @@ class Link(ABC):
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.interrupts)
-            self._channel = stack.enter_context(contextlib.closing(Channel(self._kind, self._endpoint)))
+            self.channel = stack.enter_context(contextlib.closing(Channel(self._kind, self._endpoint)))
             stack.enter_context(self.scheduling)
             self._attach()
             self._cleanup = stack.pop_all()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import msgpack
@@ -20,7 +20,7 @@ _MAX_ITEMS = 2 * max(MAX_STATES, MAX_INPUTS)
 # A message is [VERSION, kind, ...]. The two that go out every sample stay plain lists, for speed.
 Message = list[Any]
 SAMPLE = "sample"  # number, measurement, applied input, samples held
-COMMAND = "command"  # number, input or None, status, V, compute time
+COMMAND = "command"  # number, input or None, status, V, compute time, and perhaps the references
 HELLO, WELCOME, REFUSE, STOP, DONE = "hello", "welcome", "refuse", "stop", "done"  # one map each
 
 
@@ -45,6 +45,7 @@ class Greeting:
     cpu: int | None = None
     setpoint: tuple[float, ...] | None = None
     ranges: tuple[tuple[float, float], ...] | None = None
+    tracked: tuple[str, ...] | None = None  # a controller's; a plant repeats them if it wants the references
 
     @classmethod
     def read(cls, table: Table) -> "Greeting":
@@ -60,6 +61,12 @@ class Greeting:
                 return None
             return tuple(map(tuple, rows)) if shape else tuple(rows)
 
+        def tracked() -> tuple[str, ...] | None:
+            try:
+                return signals("tracked", MAX_INPUTS)
+            except InputError:
+                return None
+
         return cls(
             name=check_name(table.text("name", "unnamed"), table.where("name")),
             states=signals("states", MAX_STATES),
@@ -73,6 +80,7 @@ class Greeting:
             cpu=table.integer("cpu") if "cpu" in table else None,
             setpoint=numbers("setpoint"),
             ranges=numbers("ranges", 2),
+            tracked=tracked(),
         )
 
     def as_map(self) -> dict[str, Any]:
@@ -86,8 +94,14 @@ def extents(states: Sequence[Signal], inputs: Sequence[Signal], enforced: bool) 
     return {"setpoint": tuple(setpoints(signals).tolist()), "ranges": ranges if enforced else None}
 
 
+def welcome(plant: Greeting, controller: Greeting, cpu: int | None) -> Greeting:
+    return replace(plant, delay=max(plant.delay, controller.delay), cpu=cpu, tracked=controller.tracked)
+
+
 def misgivings(plant: Greeting, controller: Greeting) -> Iterator[str]:
     """Why two that may be joined are unlikely to be meant for each other."""
+    if plant.delay > controller.delay and controller.decay is not None:
+        yield "the plant has a delay of a sample or more that the design does not count on"
     for index, (low, high) in enumerate(plant.ranges or ()):
         name, span = (plant.states + plant.inputs)[index], f"[{low:g}, {high:g}]"
         if controller.setpoint and not low <= (value := controller.setpoint[index]) <= high:
@@ -121,6 +135,22 @@ def disagreement(plant: Greeting, controller: Greeting) -> str | None:
 
 def encode(kind: str, **fields: object) -> bytes:
     return bytes(msgpack.packb((VERSION, kind, fields)))
+
+
+def sample(number: int, measurement: Sequence[float], applied: Sequence[float], held: int) -> bytes:
+    return bytes(msgpack.packb((VERSION, SAMPLE, number, measurement, applied, held)))
+
+
+def command(
+    number: int,
+    values: Sequence[float] | None,
+    status: int,
+    level: float | None,
+    compute: float,
+    reference: Sequence[float] | None,
+) -> bytes:
+    items = (VERSION, COMMAND, number, values, status, level, compute)
+    return bytes(msgpack.packb(items if reference is None else (*items, reference)))
 
 
 def decode(frame: bytes) -> Message | None:

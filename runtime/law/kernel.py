@@ -60,6 +60,8 @@ class Kernel:
         memory = initial_memory(file, single=single)
         sensors = np.array([state.setpoint for state in measured(file.states)])
         self._initial = {"x": sensors, "u": memory["last_input"], **memory}
+        if file.tracked:
+            self._initial |= {"taken": memory["reference"], "keeps_taken": np.zeros(1)}
         tables = constant_tables(file, single=single)
         scratch = {name: np.zeros(size) for name, size in scratch_sizes(file).items()}
         contents = {"gain": tables["gain"], **tables, **self._initial, **scratch}  # the large table first, aligned
@@ -79,13 +81,16 @@ class Kernel:
                 self.arrays["starts"][varying.index(name)] = start
                 code.pointers[name] = f"at(address, int({code.pointers['starts']}[{varying.index(name)}]))"
             start += values.size
+        if file.tracked:
+            _take_references(code, len(file.tracked))
         write_sample(code, file)
 
         self.source = "\n".join(
             [_HEAD.format(real=real.name), *code.routines, f"@jit\ndef step(address):\n{code.body()}"]
         )
         self.address = block.ctypes.data
-        self.step_at = entry_point(compile_function(self.source, "step", "intp(uintp)"))  # on any copy of the block
+        self.function = compile_function(self.source, "step", "intp(uintp)")
+        self.step_at = entry_point(self.function)  # on any copy of the block
         step = partial(self.step_at, self.address)
         vars(step)["block"] = block  # the address stays good for as long as anyone can call with it
         self.step: Callable[[], int] = step
@@ -93,3 +98,12 @@ class Kernel:
     def reset(self) -> None:
         for name, values in self._initial.items():
             self.arrays[name][:] = values
+
+
+def _take_references(code: PythonWriter, count: int) -> None:
+    """The law works on a copy, `taken`, which a log can trust while another thread changes the references."""
+    asked, taken, keeps = (code.pointers[name] for name in ("reference", "taken", "keeps_taken"))
+    with code.when(f"{keeps}[0] == 0"), code.loop("i", 0, count):
+        code.do(f"{taken}[i] = {asked}[i]")
+    code.do(f"{keeps}[0] = 0")
+    code.pointers["reference"] = taken

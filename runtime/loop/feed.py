@@ -15,15 +15,19 @@ class Feed:
         controller.reference[:] = reference
         self._controller, self._step, self._state = controller, controller.step, controller.state.data
         self._fill = struct.Struct(f"{len(controller.state)}d").pack_into  # quicker than numpy's assignment
-        self._remembers_input = bool(controller.file.delay or controller.file.recursion)
-        self._next = 0
+        self.remembers_input = bool(controller.file.delay or controller.file.recursion)
+        self._keeps_reference = controller._kernel.arrays.get("keeps_taken")
+        self.next = 0
 
     def step(self, number: int, measurement: list[float], applied: list[float], held: int) -> int:
         """The status; the result is in the controller's `input`."""
-        if number > self._next:
-            self._controller.skip(number - self._next)
-        self._next = number + 1
-        if held and self._remembers_input and all(map(math.isfinite, applied)):
+        if number > self.next:
+            self._controller.skip(number - self.next)
+        self.next = number + 1
+        if held and self.remembers_input and all(map(math.isfinite, applied)):
             self._controller.sent(applied)  # the last command never took effect, so this input goes on
+        if held and self._keeps_reference is not None:
+            # So the first command that gets through tells the plant's log the reference of those that did not.
+            self._keeps_reference[0] = 1
         self._fill(self._state, 0, *measurement)
         return self._step()

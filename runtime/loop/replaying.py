@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.run_log.records import NO_STATUS, Event, RunLog
+from safedmd.protocol.signals import names
 from safedmd.protocol.wire.messages import disagreement
 from safedmd.runtime.controller import Controller
 from safedmd.runtime.loop.control import greeting
@@ -50,7 +51,11 @@ def replay(controller: Controller, log: RunLog) -> ReplayResult:
     answered = log.status != NO_STATUS
     if not answered.any():
         raise InputError("the log holds no answered sample, so there is nothing to compare; record it again")
+    if hello.tracked and hello.checksum == log.controller.checksum and not log.references.size:
+        raise InputError("the plant that wrote this log did not record the references; replay the controller's log")
+    before = controller.reference.copy()
     commands, statuses = _run_again(controller, log)
+    controller.reference[:] = before
     commanded = answered & ~np.isnan(log.commands).all(axis=1)
     other_bits = (commands.view(np.int64) != np.ascontiguousarray(log.commands).view(np.int64)).any(axis=1)
     rows = np.flatnonzero((answered & (statuses != log.status)) | (commanded & other_bits)).tolist()
@@ -79,10 +84,20 @@ def replay(controller: Controller, log: RunLog) -> ReplayResult:
 def _run_again(controller: Controller, log: RunLog) -> tuple[Array, NDArray[np.int64]]:
     commands, statuses = np.zeros(log.commands.shape), np.full(len(log), NO_STATUS)
     feed, joined = Feed(controller), log.happened(Event.JOINED)
+    references = _references(log) if log.controller.tracked == names(controller.file.tracked) else None
     for row in np.flatnonzero(~log.happened(Event.SAMPLE_LOST)):
         if joined[row]:
             feed = Feed(controller)
+        if references is not None:
+            controller.reference[:] = references[row]
         measurement, applied = log.measurements[row].tolist(), log.applied[row].tolist()
         statuses[row] = feed.step(int(log.sample[row]), measurement, applied, int(log.held[row]))
         commands[row] = controller.input
     return commands, statuses
+
+
+def _references(log: RunLog) -> Array:
+    """A plant learns the reference from each command. `Feed` keeps it as it is until one has got through."""
+    known = np.flatnonzero(~np.isnan(log.compute) | (log.side == "controller"))
+    following = np.searchsorted(known, np.arange(len(log))).clip(max=len(known) - 1)
+    return log.references[known[following]] if len(known) else log.references

@@ -15,6 +15,7 @@ from support.loops import PENDULUM, PLAIN, Peer, in_background
 
 PROBLEM = {"dt": 0.01, "states": {"theta": [-1, 1], "omega": [-1, 1]}, "inputs": {"torque": [-5, 5]}}
 SAFE = -0.5
+pytestmark = pytest.mark.usefixtures("loop_path")
 
 
 class Bench:
@@ -87,7 +88,7 @@ def test_late_repeated_and_reordered_commands_are_never_applied():
     with bench.served(duration=0.03) as peer:
         peer.join()
         for number, value in ((1, 4), (0, 1), (0, 4), (2, 4), (1, 2), (0, 4), (1, 4), (2, 3)):
-            peer.command(number, [value])
+            peer.command(number, [float(value)])
     assert (bench.inputs, bench.result.late) == ([1, 2, 3, SAFE], 5)
 
 

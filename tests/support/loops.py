@@ -109,10 +109,10 @@ class Peer:
         return hello[2]
 
     def command(self, number, values):
-        self.send("command", number, values, 0, None, None)
+        self.send("command", number, values, 0, 0.5, 1e-6)
 
     def ask(self, number, measurement, applied=(0.0,), held=0):
-        self.send("sample", number, measurement, applied, held)
+        self.send("sample", number, [*map(float, measurement)], applied, held)
         return self.receive("command")
 
 

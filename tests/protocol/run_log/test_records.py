@@ -74,7 +74,7 @@ def test_a_damaged_log_is_read_or_refused(whole, place, damage):
 
 
 def test_a_newer_version_is_refused(whole, tmp_path):
-    (tmp_path / "new.log").write_bytes(whole.read_bytes().replace(b'"version": 1', b'"version": 2'))
+    (tmp_path / "new.log").write_bytes(whole.read_bytes().replace(b'"version": 1', b'"version": 3'))
     with pytest.raises(InputError, match="upgrade"):
         RunLog.load(tmp_path / "new.log")
 

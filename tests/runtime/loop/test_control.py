@@ -63,6 +63,7 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(("fault", "file", "measurement", "status"), FAULTS)
+@pytest.mark.usefixtures("loop_path")
 def test_a_fault_has_its_status_and_does_not_poison_the_next_sample(tmp_path, fault, file, measurement, status):
     with scripted(file, log=tmp_path / "log") as (plant, future):
         plant.welcome()
@@ -78,6 +79,7 @@ def test_a_fault_has_its_status_and_does_not_poison_the_next_sample(tmp_path, fa
 
 
 @pytest.mark.parametrize(("fault", "file", "measurement", "status"), FAULTS)
+@pytest.mark.usefixtures("loop_path")
 def test_a_fault_can_stop_the_loop(fault, file, measurement, status):
     with scripted(file, responses=Responses(**{fault: "stop"})) as (plant, future):
         plant.welcome()
@@ -91,6 +93,7 @@ def test_a_response_must_be_one_of_its_faults():
         Responses(bad_measurement="warn")
 
 
+@pytest.mark.usefixtures("loop_path")
 def test_old_samples_and_garbage_get_no_answer():
     with scripted() as (plant, future):
         plant.welcome()
@@ -125,6 +128,7 @@ def test_the_controller_checks_the_handshake_too(answer, version, message):
             future.result()
 
 
+@pytest.mark.usefixtures("loop_path")
 def test_no_wait_is_for_good():
     with scripted(wait=0.1) as (_, future):
         assert "no plant answered" in future.result().fault
@@ -133,6 +137,7 @@ def test_no_wait_is_for_good():
         assert "gone or frozen" in future.result().fault
 
 
+@pytest.mark.usefixtures("loop_path")
 def test_joining_again_starts_the_filters_afresh(tmp_path):
     with scripted(filtered(), rejoin=True, log=tmp_path / "log") as (plant, future):
         answers = []
@@ -144,6 +149,7 @@ def test_joining_again_starts_the_filters_afresh(tmp_path):
     assert replay(Controller(filtered()), RunLog.load(tmp_path / "log")).matches
 
 
+@pytest.mark.usefixtures("loop_path")
 def test_a_design_for_a_delay_learns_of_a_lost_command():
     with scripted(delayed()) as (plant, _):
         plant.welcome(delay=1)

@@ -1,0 +1,96 @@
+"""One end's frames, socket and clock, as compiled code reaches them."""
+
+import ctypes
+import math
+import os
+import sys
+import time
+from functools import cache
+
+import numpy as np
+import zmq
+import zmq.backend
+
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.native import address_of, call, helper, shared, viewer, words
+from safedmd.protocol.timing.realtime import libc
+from safedmd.protocol.wire.frames import Frames, Head
+from safedmd.protocol.wire.messages import MAX_BYTES
+
+BOX_BYTES = MAX_BYTES + 1  # a frame that was cut to this is still too long to be a message
+_MONOTONIC = getattr(time, "CLOCK_MONOTONIC", 0)
+
+
+@shared
+class Calls(ctypes.Structure):
+    """C functions. `socket` is 0 where both ends are in one process."""
+
+    clock_gettime: int
+    poll: int
+    zmq_send: int
+    zmq_recv: int
+    socket: int
+    scratch: int  # for the time
+
+
+as_calls = viewer(Calls)
+
+
+@helper
+def now(calls: Calls) -> float:
+    """As `perf_counter`."""
+    call(calls.clock_gettime, (_MONOTONIC, calls.scratch))
+    return float((words(calls.scratch)[0] * 1_000_000_000 + words(calls.scratch)[1]) / 1e9)
+
+
+class Port:
+    """Owns the memory that `frames` and `calls` point to. The vectors are views of `record`."""
+
+    def __init__(self, socket: zmq.Socket[bytes] | None, states: int, inputs: int, true: int, tracked: int) -> None:
+        lengths = [ctypes.sizeof(Head) // 8, states, inputs, inputs, true, tracked]
+        self.record = np.full(sum(lengths), math.nan)
+        vectors: list[Array] = np.split(self.record, np.cumsum(lengths[:-1]))[1:]
+        self.measurement, self.applied, self.command, self.state, self.reference = vectors
+        self.head = Head.from_buffer(self.record.data)
+        self.head.held = 0
+        self._inbox, self._outbox, self._scratch = (np.zeros(size, np.uint8) for size in (BOX_BYTES, BOX_BYTES, 64))
+        self.frames = Frames(
+            **{name: getattr(self, name).ctypes.data for name in ("record", "measurement", "applied", "command")},
+            reference=self.record.ctypes.data + self.record.nbytes - 8 * tracked,
+            inbox=self._inbox.ctypes.data,
+            outbox=self._outbox.ctypes.data,
+            states=states,
+            inputs=inputs,
+        )
+        self.calls = Calls(**_system(), scratch=self._scratch.ctypes.data)
+        if socket is not None:
+            self.calls.socket = socket.underlying
+            for name, address in _libzmq().items():
+                setattr(self.calls, name, address)
+
+    def received(self) -> bytes:
+        return ctypes.string_at(self.frames.inbox, min(self.frames.received, BOX_BYTES))
+
+    def sent(self) -> bytes:
+        return ctypes.string_at(self.frames.outbox, self.frames.sent)
+
+
+def can_compile(*, with_socket: bool) -> bool:
+    """Whether compiled code can reach the clock, and ZeroMQ if that is needed."""
+    if os.environ.get("SAFEDMD_LOOP") == "python" or sys.byteorder != "little" or sys.maxsize < 1 << 32:
+        return False
+    try:
+        return bool(_system() and (not with_socket or _libzmq()))
+    except (OSError, AttributeError, KeyError):
+        return False
+
+
+def _system() -> dict[str, int]:
+    return {name: address_of(getattr(libc(), name)) for name in ("clock_gettime", "poll")}
+
+
+@cache
+def _libzmq() -> dict[str, int]:
+    """Looked up through pyzmq's own extension, so that it is the very library that made the socket."""
+    library = ctypes.CDLL(vars(sys.modules[zmq.backend.zmq_poll.__module__])["__file__"])
+    return {name: address_of(getattr(library, name)) for name in ("zmq_send", "zmq_recv")}

@@ -1,0 +1,69 @@
+"""The controller's loop over a socket: receive the newest sample, compute, answer."""
+
+import ctypes
+import math
+
+import numpy as np
+
+from safedmd.protocol.expressions.jit import entry_point
+from safedmd.protocol.wire.controller_link import ControllerLink, PlantLost
+from safedmd.protocol.wire.link import Progress
+from safedmd.protocol.wire.messages import Greeting
+from safedmd.runtime.loop import ordinary
+from safedmd.runtime.loop.answering import Answerer
+
+
+class Follower:
+    def __init__(self, answerer: Answerer, link: ControllerLink, progress: Progress) -> None:
+        self._answerer, self._block, self._link, self._progress = answerer, answerer.block, link, progress
+        self.joins = 0
+        progress.describe = self._describe
+
+    def run(self, hello: Greeting, rejoin: bool) -> None:
+        while True:
+            plant = self._link.join()
+            self.joins += 1
+            self._answerer.begin(plant)
+            if self._answerer.writer is not None:
+                self._answerer.writer.begin("controller", plant, hello)
+            try:
+                return self._follow_plant()
+            except PlantLost as fault:
+                if not rejoin:
+                    raise
+                self._progress.warn(f"at t = {self._answerer.time:g} s, {fault}; waiting to join again")
+
+    def _follow_plant(self) -> None:
+        link, answerer, hurry = self._link, self._answerer, None
+        if answerer.compiled is not None:
+            self._prepare()
+            hurry = self._hurry
+        while (sample := link.receive(hurry)) is not None:
+            for older in link.overtaken:  # the filters need every sample
+                answerer.answer(older, link.arrival, None)
+            answerer.answer(sample, link.arrival, link.send)
+
+    def _prepare(self) -> None:
+        block = self._block
+        self._port = self._answerer.open_port(self._link.channel.socket)
+        self._records = np.full((ordinary.RECORDS, len(self._port.record)), math.nan)
+        block.records, block.record_length = self._records.ctypes.data, len(self._port.record)
+        block.signal = ctypes.addressof(self._link.interrupts.noted)
+        self._follow = entry_point(self._answerer.compiled)
+
+    def _hurry(self) -> bool:
+        """Let the compiled path answer for a while. Gives whether it answered any."""
+        block, link, writer = self._block, self._link, self._answerer.writer
+        outcome = self._follow(ctypes.addressof(block))
+        link.newest = block.newest
+        if block.answered:
+            link.last_command = self._port.sent()
+            if writer is not None:
+                writer.append(self._records[: block.answered].data)
+        if outcome == ordinary.UNREAD:
+            link.channel.unread.append(self._port.received())
+        return block.answered > 0
+
+    def _describe(self) -> str:
+        level = f"  V = {self._block.last_level:.3g}" if math.isfinite(self._block.last_level) else ""
+        return f"t = {self._answerer.time:.2f} s{level}  overtaken {self._block.overtaken}"

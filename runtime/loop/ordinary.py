@@ -1,0 +1,166 @@
+"""The controller's side of ordinary samples, compiled: receiving, decoding, the law, the answer and the record.
+
+It holds no rule for any fault. At the first thing that is out of the ordinary it leaves the sample, stepped or not, to
+`Answerer`. It repeats by itself only what `Answerer` has `settled`: an answer that needs no further word.
+"""
+
+import ctypes
+import math
+from typing import Any
+
+from safedmd.protocol.expressions.jit import compile_native
+from safedmd.protocol.native import call, copy, doubles, helper, integers, shared, viewer
+from safedmd.protocol.run_log.records import Event
+from safedmd.protocol.wire.channel import NOW
+from safedmd.protocol.wire.frames import as_frames, as_head, put_command, take_sample
+from safedmd.protocol.wire.port import BOX_BYTES, as_calls, now
+
+ANSWERED, SILENT, UNREAD = range(3)
+_MISMATCH, _OVERTAKEN = int(Event.MISMATCH), int(Event.OVERTAKEN)
+_PAUSE_EVERY = 0.05  # seconds, after which Python takes the records and the counts
+RECORDS = 1024
+CASES = 16  # a case is a status, plus this times the law's fault of the reference
+
+
+@shared
+class Block(ctypes.Structure):
+    frames: int
+    calls: int
+    signal: int  # where one is noted
+    lockstep: int
+    dt: float
+    next: int  # the lowest number that has not been stepped
+    newest: int  # the highest that has been dealt with
+    events: int
+    start: float
+    arrival: float
+    step: int  # the law's function, its argument, and its arrays
+    kernel: int
+    x: int
+    u: int
+    level: int
+    skipped: int  # the next three are what `Feed` writes, or 0 where it does not
+    last_input: int
+    keeps_taken: int
+    taken: int  # the references that the law took
+    tracked: int
+    reference_fault: int
+    watch: int  # the monitor's function, and its argument
+    monitor: int
+    advance: int  # a timetable's, or 0
+    timetable: int
+    status: int  # of the last step
+    is_mismatch: int
+    settled: int  # a bit for each case
+    mismatch_is_settled: int
+    statuses: int  # the address of a count for each
+    mismatches: int
+    overtaken: int
+    last_level: float
+    records: int
+    record_length: int
+    answered: int  # since the last pause
+
+
+_as_block = viewer(Block)
+
+
+def _answer_inbox(address: int) -> int:
+    own = _as_block(address)
+    own.arrival = now(as_calls(own.calls))
+    return ANSWERED if _is_new_sample(own) and _answer(own) else UNREAD
+
+
+def _follow(address: int) -> int:
+    own = _as_block(address)
+    frames, calls = as_frames(own.frames), as_calls(own.calls)
+    pause, own.answered = now(calls) + _PAUSE_EVERY, 0
+    is_overtaken = False
+    while True:
+        is_alone, before = False, own.arrival
+        if not is_overtaken:
+            if not _receive(own, 0):
+                return SILENT
+            # Nothing can wait behind a sample in lockstep, or behind one that comes on the beat.
+            is_alone = own.lockstep > 0 or abs(own.arrival - before - own.dt) < own.dt / 4
+            if integers(own.signal)[0] or not _is_new_sample(own):
+                return UNREAD
+        if not _answer(own):
+            return UNREAD
+        record = own.records + 8 * own.record_length * own.answered
+        copy(record, frames.record, own.record_length)
+        own.answered += 1
+        has_more = not is_alone and own.answered < RECORDS and _receive(own, NOW)
+        is_overtaken = has_more and _is_new_sample(own)
+        if is_overtaken:
+            as_head(record).events |= _OVERTAKEN
+            as_head(record).compute = math.nan
+            own.overtaken += 1
+            continue
+        call(calls.zmq_send, (calls.socket, frames.outbox, frames.sent, NOW))  # if it fails, the plant counts a miss
+        if has_more:
+            return UNREAD
+        if own.answered == RECORDS or own.arrival > pause:
+            return ANSWERED
+
+
+@helper
+def _receive(own: Block, flags: int) -> bool:
+    frames, calls = as_frames(own.frames), as_calls(own.calls)
+    frames.received = call(calls.zmq_recv, (calls.socket, frames.inbox, BOX_BYTES, flags))
+    if frames.received >= 0:
+        own.arrival = now(calls)
+    return bool(frames.received >= 0)
+
+
+@helper
+def _is_new_sample(own: Block) -> bool:
+    frames = as_frames(own.frames)
+    return take_sample(frames) and as_head(frames.record).sample >= own.next
+
+
+@helper
+def _answer(own: Block) -> bool:
+    """Step on the sample in the record. If its case is settled, complete the record, and encode the answer."""
+    frames = as_frames(own.frames)
+    head = as_head(frames.record)
+    if own.advance:
+        call(own.advance, (own.timetable, head.sample))
+    _feed(own)
+    head.status = own.status = status = call(own.step, (own.kernel,))
+    own.is_mismatch = call(own.watch, (own.monitor,))
+    case = status + CASES * int(doubles(own.reference_fault)[0])
+    if not (own.settled >> case) & 1 or own.is_mismatch > own.mismatch_is_settled:
+        return False
+    copy(frames.command, own.u, frames.inputs)
+    copy(frames.reference, own.taken, own.tracked)
+    head.level = own.last_level = doubles(own.level)[0]
+    head.events, head.clock = own.events | _MISMATCH * own.is_mismatch, own.arrival - own.start
+    own.newest, own.events = head.sample, 0
+    own.mismatches += own.is_mismatch
+    integers(own.statuses)[status] += 1
+    head.compute = now(as_calls(own.calls)) - own.arrival
+    put_command(frames)
+    return True
+
+
+@helper
+def _feed(own: Block) -> None:
+    """As `Feed` does, which a replay then shows. At a high rate, Python would never catch up after a stall."""
+    frames = as_frames(own.frames)
+    head = as_head(frames.record)
+    doubles(own.skipped)[0] += head.sample - own.next
+    own.next = head.sample + 1
+    if head.held:
+        is_finite = True
+        for index in range(frames.inputs):
+            is_finite &= abs(doubles(frames.applied)[index]) < math.inf
+        if own.last_input and is_finite:
+            copy(own.last_input, frames.applied, frames.inputs)
+        if own.keeps_taken:
+            doubles(own.keeps_taken)[0] = 1.0
+    copy(own.x, frames.measurement, frames.states)
+
+
+def compiled(*, with_socket: bool) -> Any:
+    return compile_native(_follow if with_socket else _answer_inbox, "int64(int64)")

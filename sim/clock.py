@@ -1,0 +1,77 @@
+"""The plant's loop: it owns the clock, for the simulator and for real rigs alike, and always ends safely."""
+
+import contextlib
+import math
+from time import perf_counter
+
+from safedmd.protocol.errors import LoopFault
+from safedmd.protocol.timing.interrupts import Interrupted
+from safedmd.protocol.timing.realtime import wait_until
+from safedmd.sim.plant_link import Stopped
+from safedmd.sim.results import PlantResult
+from safedmd.sim.sampler import Sampler
+
+_LEAD_IN = 0.02  # seconds for the controller to take its core, between the welcome and the first sample
+_ATTENTIVE_UNTIL = 0.003  # before a sample, the loop stops listening and only waits
+
+
+class Clock:
+    def __init__(self, sampler: Sampler, end: int, spin: float) -> None:
+        self._sampler, self._link, self._end = sampler, sampler.link, end
+        self._spin = min(spin, sampler.dt / 4)
+
+    def run(self) -> PlantResult:
+        sampler = self._sampler
+        fault: str | None = "the plant's own code failed"
+        signal = None
+        try:
+            with contextlib.nullcontext() if sampler.hardware.is_simulated else sampler.watchdog:
+                sampler.begin(0.0 if sampler.lockstep else _LEAD_IN)
+                if sampler.lockstep:
+                    self._run_in_lockstep()
+                else:
+                    self._run_on_clock()
+            fault = None
+        except Stopped as stop:
+            fault = None if stop.fault is None else f"the controller ended the loop: {stop.fault}"
+        except LoopFault as error:
+            fault, signal = str(error), error.number if isinstance(error, Interrupted) else None
+        finally:
+            try:
+                self._link.scheduling.unpin()
+                sampler.make_safe()
+            finally:
+                self._link.finish(fault, sampler.steps)
+        return sampler.result(fault, signal)
+
+    def _run_in_lockstep(self) -> None:
+        sampler = self._sampler
+        while sampler.number < self._end:
+            now = perf_counter()
+            sampler.sample(now, math.nan, now + sampler.timeout)
+
+    def _run_on_clock(self) -> None:
+        sampler, link, slot = self._sampler, self._link, 0
+        start, dt = sampler.start, sampler.dt
+        while sampler.number < self._end:
+            slot += sampler.gives_up(start + (slot + 1) * dt)
+            due = start + slot * dt
+            link.scheduling.pin()
+            self._listen_until(due - self._spin)
+            link.expect(start + (slot + 1) * dt)
+            wait_until(due, self._spin)
+            now = perf_counter()
+            # Slots that have gone by are given up, so that an overrun never causes a burst.
+            if skipped := int((now - due) / dt):
+                slot += skipped
+                sampler.overrun(skipped)
+                link.expect(start + (slot + 1) * dt)
+            slot += 1
+            if sampler.number < self._end:
+                sampler.sample(now, now - due, start + slot * dt)
+        self._listen_until(start + slot * dt)
+        wait_until(start + slot * dt, 0.0)
+
+    def _listen_until(self, due: float) -> None:
+        if perf_counter() < due - _ATTENTIVE_UNTIL:
+            self._link.command(None, due - _ATTENTIVE_UNTIL)

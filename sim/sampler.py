@@ -1,0 +1,229 @@
+"""One sample at the plant's end, with every rule for what may go wrong in it."""
+
+import math
+from time import perf_counter
+
+from safedmd.protocol.errors import LoopFault
+from safedmd.protocol.run_log.records import NO_STATUS, Event
+from safedmd.protocol.run_log.writer import LogWriter
+from safedmd.protocol.status import Status
+from safedmd.protocol.wire.link import Progress
+from safedmd.protocol.wire.messages import Message
+from safedmd.protocol.wire.port import Port, can_compile
+from safedmd.sim.guard import Guard
+from safedmd.sim.hardware import Hardware
+from safedmd.sim.local_link import LocalLink
+from safedmd.sim.ordinary import ANSWERED, UNANSWERED, UNSENT, Ordinary, compiled
+from safedmd.sim.plant_link import PlantLink, Stopped
+from safedmd.sim.results import PlantResult
+from safedmd.sim.watchdog import Watchdog
+
+_NAN = math.nan
+_ANSWER_NEEDS = 2e-4  # seconds, from a controller that is behind
+# Plain integers, since combining flags takes a microsecond.
+_OVERRUN, _CLIPPED, _COUNTED = (
+    int(Event.OVERRUN),
+    int(Event.CLIPPED),
+    [*map(int, (Event.LATE, Event.MALFORMED, Event.MISMATCH))],
+)
+
+
+class Sampler:
+    """Making one compiles all that it needs. Each sample is first offered to the compiled path, `_quick`."""
+
+    def __init__(
+        self, link: PlantLink | LocalLink, hardware: Hardware, guard: Guard, timeout: float, progress: Progress
+    ) -> None:
+        self.link, self.hardware, self._guard, self.timeout, self._progress = link, hardware, guard, timeout, progress
+        self.dt, self.lockstep = link.greeting.dt, link.greeting.lockstep
+        self.writer: LogWriter | None = None
+        self.watchdog = hardware.watchdog = Watchdog(self.make_safe, link.interrupts, link.scheduling)
+        self._has_socket = isinstance(link, PlantLink)
+        if isinstance(link, LocalLink):
+            link.watchdog = self.watchdog
+        self._can_compile = can_compile(with_socket=self._has_socket) and bool(compiled())
+        self._quick: Ordinary | None = None
+        self._grace = math.inf if self.lockstep else (guard.settings.hold + 1) * self.dt
+        self.number = self.steps = self._overruns = 0
+        self._events, self._status, self._level = int(Event.JOINED), NO_STATUS, _NAN
+        self._counted, self._read_too_late = (0, 0, 0), False
+        self._measurement: list[float] = []
+        progress.describe = self._describe
+
+    def begin(self, lead_in: float) -> None:
+        link, hardware = self.link, self.hardware
+        controller = link.admit()
+        if controller.delay:
+            hardware.delay_by_one_sample()
+        if self.writer is not None:
+            self.writer.begin("plant", link.greeting, controller, hardware.state_names)
+        self._tracked = len(controller.tracked or ())
+        if self._can_compile:
+            sizes = len(controller.states), len(controller.inputs), len(hardware.state_names), self._tracked
+            quick = Ordinary(Port(link.socket, *sizes), self._guard)
+            self._quick = quick if link.connect(quick) else None
+        self.start = perf_counter() + lead_in
+        self.watchdog.deadline = self.start + self._grace
+
+    def sample(self, now: float, wake_up: float, deadline: float) -> None:
+        hardware, guard, quick, stage = self.hardware, self._guard, self._quick, UNSENT
+        self.link.interrupts.check()
+        if quick is not None:
+            quick.block.number, quick.block.deadline, quick.head.held = self.number, deadline, guard.held
+        measurement, applied = hardware.read()
+        self._measurement, state, transit = measurement, hardware.state, hardware.transit()
+        if self._has_socket:
+            self.link.scheduling.pin()
+        if quick is not None and transit == 0.0:
+            quick.fill(*measurement, *applied)
+            stage = quick.exchange()
+            if quick.block.late:
+                self.link.late += quick.block.late
+                quick.block.late = 0
+        if quick is None or stage != ANSWERED:
+            return self._go_on(stage, applied, transit, now, wake_up, deadline)
+        guard.input, guard.held, self.watchdog.deadline = quick.command.tolist(), 0, deadline + self._grace
+        try:
+            hardware.apply(guard.input, 0.0 if self.lockstep else quick.block.arrived - now)
+        finally:
+            head = quick.head
+            if self.writer is not None:
+                head.events, head.clock, head.wake_up = self._all_events(), now - self.start, wake_up
+                quick.fill_state(*state)
+                self.writer.append(quick.record)
+            self._level, self._events = head.level, 0
+            self.number += 1
+            self.steps += 1
+        return None
+
+    def overrun(self, skipped: int) -> None:
+        self._overruns += skipped
+        self._events |= _OVERRUN
+        if not self.hardware.is_simulated:
+            self.number += skipped
+            if skipped > self._guard.settings.hold:
+                raise LoopFault(f"no usable command for {skipped} periods in a row: the plant's process was stalled")
+
+    def gives_up(self, deadline: float) -> bool:
+        """After a miss, a period is let go if too little of it is left for an answer. Else a miss breeds the next."""
+        guard = self._guard
+        if not 0 < guard.held < guard.settings.hold or not 0 < deadline - perf_counter() < min(
+            0.75 * self.dt, _ANSWER_NEEDS
+        ):
+            return False
+        guard.held += 1
+        self.overrun(1)
+        return True
+
+    def make_safe(self) -> None:
+        self.hardware.make_safe(list(self._guard.settings.safe_input))
+
+    def result(self, fault: str | None, signal: int | None) -> PlantResult:
+        link, guard = self.link, self._guard
+        return PlantResult(
+            steps=self.steps,
+            fault=fault,
+            signal=signal,
+            final_state=[*map(float, self.hardware.state or self._measurement)],
+            final_input=list(guard.settings.safe_input),
+            missed=guard.missed,
+            longest_miss_run=guard.longest_miss_run,
+            overruns=self._overruns,
+            clipped=guard.clipped,
+            late=link.late,
+            malformed=link.malformed,
+            foreign=link.foreign,
+            realtime=link.scheduling.granted,
+            warnings=self._progress.warnings,
+            path="python" if self._quick is None else "compiled",
+        )
+
+    def _go_on(
+        self, stage: int, applied: list[float], transit: float | None, now: float, wake_up: float, deadline: float
+    ) -> None:
+        """From where the compiled path left the sample."""
+        guard, measurement = self._guard, self._measurement
+        held, state, reference = guard.held, self.hardware.state, [_NAN] * self._tracked
+        values, compute, round_trip, elapsed = None, None, _NAN, 0.0
+        self._status, self._level = NO_STATUS, _NAN
+        try:
+            if (outside := guard.out_of_range(measurement)) is not None:
+                self._leave_ranges(outside)
+            if transit is None:
+                self._events |= Event.SAMPLE_LOST
+            else:
+                sent = self._send(stage, applied, deadline)
+                if (command := self._await_command(stage, deadline)) is not None:
+                    arrived = perf_counter()
+                    round_trip, elapsed = arrived - sent, transit
+                    if not self.lockstep:
+                        elapsed += arrived - now if arrived <= deadline else self.dt
+                    self.link.late += self.dt <= elapsed < math.inf
+                    values, self._status, level, compute = command[3:7]
+                    reference = command[7] if len(command) > 7 else reference
+                    self._level = _NAN if level is None else level
+            self._take(values if elapsed < self.dt else None, deadline)
+            self.hardware.apply(guard.input, 0.0 if guard.held else elapsed)
+        except Stopped as stop:
+            self._status = stop.status
+            raise
+        finally:
+            if self.writer is not None:
+                scalars = [self.number, held, self._status, self._all_events(), now - self.start, self._level]
+                timings = [wake_up, _NAN if compute is None else compute, round_trip]
+                commands = values or [_NAN] * len(applied)
+                self.writer.record(scalars + timings + measurement + applied + commands + state + reference)
+            self._events = 0
+            self.number += 1
+            self.steps += 1
+
+    def _send(self, stage: int, applied: list[float], deadline: float) -> float:
+        """Gives when the sample was sent."""
+        if self._quick is None or stage == UNSENT:
+            sent = perf_counter()
+            self.link.send(self.number, self._measurement, applied, self._guard.held)
+        else:
+            sent = self._quick.block.sent
+            self.link.take_over(self._quick.port.sent(), self._quick.unread())
+        self._read_too_late = sent >= deadline
+        return sent
+
+    def _await_command(self, stage: int, deadline: float) -> Message | None:
+        command = None if stage == UNANSWERED else self.link.command(self.number, deadline)
+        if command is None and self.lockstep:
+            self._events |= self._guard.take(None)
+            raise LoopFault(f"no command for {self.timeout:g} s: {self._why_missed()}")
+        return command
+
+    def _take(self, values: list[float] | None, deadline: float) -> None:
+        self._events |= self._guard.take(values)
+        self._guard.check_watchdog(self._why_missed)
+        if not self._guard.held:
+            self.watchdog.deadline = deadline + self._grace
+        if self._events & _CLIPPED:
+            self._progress.warn(f"at t = {self.number * self.dt:g} s, a command was clipped to its range", "clipped")
+
+    def _all_events(self) -> int:
+        before, self._counted = self._counted, (self.link.late, self.link.malformed, self.link.mismatches)
+        if before == self._counted:
+            return self._events
+        changes = zip(_COUNTED, before, self._counted, strict=True)
+        return self._events | sum(event for event, old, new in changes if new > old)
+
+    def _leave_ranges(self, what: str) -> None:
+        self._events |= Event.OUT_OF_RANGE
+        text = f"at t = {self.number * self.dt:g} s, {what}"
+        if self._guard.settings.stop_out_of_range:
+            raise LoopFault(text)
+        self._progress.warn(text, Event.OUT_OF_RANGE)
+
+    def _why_missed(self) -> str:
+        if Status.SINGULAR <= self._status <= max(Status):
+            return Status(self._status).meaning
+        if self._read_too_late:
+            return "the period was over before the sample could be sent; read faster, or lengthen dt"
+        return "the controller is gone, frozen or too slow, or its messages are lost or unusable"
+
+    def _describe(self) -> str:
+        level = f"  V = {self._level:.3g}" if math.isfinite(self._level) else ""
+        return f"t = {self.number * self.dt:.2f} s{level}  missed {self._guard.missed}"
