@@ -46,6 +46,10 @@ class Definition:
                 )
         if not given.has_logs and not given.has_plant:
             raise data.error("", 'nothing to learn from; give files = ["logs/*.csv"] here, or equations in [plant]')
+        if "tolerance" in file.root.table("plant") and not method.covers_tolerance:
+            raise file.root.table("plant").error(
+                "tolerance", f'method "{method.name}" cannot cover it; remove it, or use method = "state"'
+            )
         dictionary = read_dictionary(file.root, file.states)
         settings = Settings.read(file.root.table("design"), Outline.of(file), dictionary)
         return cls(given, dictionary, replace(settings, planning=PlanSettings.read(file)), method)

@@ -47,3 +47,11 @@ def delayed(A: Array, B: Array) -> tuple[Array, Array]:
     """With the pending command as further states, which drive the plant in the input's place."""
     n, m = B.shape
     return np.vstack([np.hstack([A, B]), np.zeros((m, n + m))]), np.eye(n + m, m, -n)
+
+
+def is_positive(matrix: Array) -> bool:
+    """Symmetric and positive definite, in any units."""
+    diagonal = np.diag(matrix)
+    if not (np.array_equal(matrix, matrix.T) and (diagonal > 0).all()):
+        return False
+    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 0)

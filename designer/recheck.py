@@ -39,9 +39,10 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     certified, problem = read_certified(file, where), as_problem(problem)
     require_same_loop(file, definition_of(problem).given.file, where)
     definition = definition_of(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
+    given = replace(definition.given, settle=not file.tracked)  # integrators find the equilibrium by themselves
     with one_blas_thread():
         margin = certified.verify()
-        source, doubts = open_source(definition.given).as_witness_for(file)
+        source, doubts = open_source(given).as_witness_for(file)
         certified, shifted = _about_equilibrium(certified, source.outline)
         verdict = source.refute(certified, Confidence(definition.settings.delta), _FRESH_SEED).doubting(
             *shifted, *doubts
@@ -57,8 +58,9 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
 def _check_observer(file: ControllerFile, problem: Problem, where: str) -> Check:
     definition = definition_of(problem)
     require_same_loop(file, definition.given.file, where)
+    given = replace(definition.given, settle=not file.tracked)  # integrators find the equilibrium by themselves
     with one_blas_thread():
-        task = Task(open_source(definition.given), definition.settings, None, lambda *_: None)
+        task = Task(open_source(given), definition.settings, None, lambda *_: None)
         verdict, margin = ObserverMethod().recheck(file, task, where)
     return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(task.source.notes)})
 

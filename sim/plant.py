@@ -31,13 +31,20 @@ class Plant:
     where: str
 
     @classmethod
-    def from_problem(cls, problem: ProblemFile, overrides: Mapping[str, float] | None = None) -> "Plant":
-        """The problem's `[plant]`, with `overrides` in place of its parameters of those names."""
-        table = problem.root.table("plant").allow("parameters", "dynamics", "update")
+    def from_problem(
+        cls, problem: ProblemFile, overrides: Mapping[str, float] | None = None, varying: tuple[Signal, ...] = ()
+    ) -> "Plant":
+        """The problem's `[plant]`, with `overrides` in place of its parameters of those names.
+
+        Those that are `varying` become further inputs.
+        """
+        table = problem.root.table("plant").allow("parameters", "dynamics", "update", "tolerance")
         if ("dynamics" in table) == ("update" in table):
             raise table.error("", "give either [plant.dynamics] (time derivatives) or [plant.update] (a map)")
-        variables = names(problem.plant_states + problem.inputs)
-        parameters = read_parameters(problem) | dict(overrides or {})
+        inputs = problem.inputs + varying
+        variables = names(problem.plant_states + inputs)
+        given = read_parameters(problem) | dict(overrides or {})
+        parameters = {name: value for name, value in given.items() if name not in variables}
         section = table.table("update" if "update" in table else "dynamics").allow(*names(problem.plant_states))
 
         def equation(name: str) -> Expression:
@@ -46,7 +53,7 @@ class Plant:
             return parse_expression(text, variables, section.where(name), parameters)
 
         equations = tuple(equation(name) for name in names(problem.plant_states))
-        return cls(problem.plant_states, problem.inputs, problem.dt, equations, "update" in table, section.where())
+        return cls(problem.plant_states, inputs, problem.dt, equations, "update" in table, section.where())
 
     def step(self, states: Array, inputs: Array, fraction: float = 1.0) -> Array:
         """The states after `fraction` of a sample under held inputs; a map takes whole samples only."""
@@ -100,9 +107,12 @@ class Plant:
 
 
 def read_parameters(problem: ProblemFile) -> dict[str, float]:
-    """The problem's `[plant.parameters]`."""
-    table = problem.root.table("plant").table("parameters")
-    for name in table:
-        if check_name(name, table.where()) in names(problem.plant_states + problem.inputs):
-            raise table.error(name, "a signal has this name too; rename one")
-    return {name: table.number(name) for name in table}
+    """The problem's `[plant.parameters]`. One that has only a tolerance is in the middle of it."""
+    plant = problem.root.table("plant")
+    parameters, tolerance = plant.table("parameters"), plant.table("tolerance")
+    for table in (parameters, tolerance):
+        for name in table:
+            if check_name(name, table.where()) in names(problem.plant_states + problem.inputs):
+                raise table.error(name, "a signal has this name too; rename one")
+    middles = {name: float(tolerance.array(name, (2,)).mean()) for name in tolerance}
+    return middles | {name: parameters.number(name) for name in parameters}

@@ -1,6 +1,7 @@
-"""The two shapes of a bound on the model's error. Both vanish at the setpoint."""
+"""The shapes of a bound on the model's error."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -20,8 +21,15 @@ class RowBound:
     def at(self, w: Array) -> Array:
         return np.asarray(np.sqrt((w @ self.probes.T) ** 2 @ self.gains.T**2))
 
-    def scaled(self, factor: float) -> "RowBound":
+    def scaled(self, factor: float) -> Self:
         return replace(self, gains=self.gains * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class SlopeBound(RowBound):
+    """The same of the difference between any two points. At the setpoint, the residual is within `offsets`."""
+
+    offsets: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,15 +47,21 @@ class DataBound:
     def w(self) -> Array:
         return self.box.relative(self.samples.states, self.samples.inputs)
 
-    def on_rows(self, model: StateModel) -> tuple[RowBound, float]:
-        """The bound of the `state` method, and the share of it that more or cleaner data would remove."""
+    def on_rows(self, model: StateModel, slopes: bool = False) -> tuple[RowBound, float]:
+        """The bound of the `state` method, and the share of it that more or cleaner data would remove.
+
+        With `slopes`, it bounds the difference between any two points.
+        """
         residuals = model.residuals(self.samples.states, self.samples.inputs, self.samples.successors)
         # Errors that go together, as those of a position and its derivative do, are bounded together.
         directions = np.linalg.eigh(residuals.T @ residuals)[1]
         # These are the identity for data that fill the box, and grow in the directions that the data miss.
         spectrum, axes = np.linalg.eigh(3 * self.w.T @ self.w / len(self.w))
         probes = axes / np.sqrt(np.maximum(spectrum, 1e-12)) @ axes.T
-        gains, doubt = self.gains(residuals, directions, model.terms, lambda w: np.linalg.norm(w @ probes.T, axis=1))
+        steps = np.linalg.inv(probes) if slopes else None
+        gains, doubt = self.gains(
+            residuals, directions, model.terms, lambda w: np.linalg.norm(w @ probes.T, axis=1), steps
+        )
         bound = RowBound(directions, np.outer(gains, np.ones(len(probes))), probes)
         return bound, float(np.linalg.norm(doubt) / np.linalg.norm(gains))
 
@@ -78,10 +84,12 @@ class DataBound:
         directions: Array,
         terms: Features,
         size: Callable[[Array], Array],
+        steps: Array | None = None,
     ) -> tuple[Array, Array]:
         """For each direction, a c with |model error| ≤ c·size(w), and the part of c that is doubt.
 
-        `terms(w)` are the model's own features beyond w.
+        `terms(w)` are the model's own features beyond w. Given `steps`, orthogonal rows of size 1, c bounds the
+        error's slope along them too.
         """
         samples, w, delta = self.samples, self.w, self.delta / (2 * directions.shape[1])
 
@@ -96,10 +104,14 @@ class DataBound:
         radius = np.sqrt(chdtri(fit.whitening.shape[1], delta)) * fit.deviations
         if self.thorough:
             radius += self._sensor_bias(seen, leftover @ directions.T, fit)
-        points = _where_used(w, self.box.n)
+        points = _where_used(w / self.box.stretch(w), self.box.n)
+        points *= self.box.stretch(points)
         probed, sizes = features(points), size(points)[:, None]
         doubt = fit.leverage(probed)[:, None] * radius / sizes
         gains = (np.abs(fit.value(probed)) / sizes + doubt).max(axis=0)
+        if steps is not None:
+            slopes, leverage = fit.slopes(features, points[::3], steps)
+            gains = np.maximum(gains, (np.linalg.norm(slopes, axis=1) + leverage[:, None] * radius).max(axis=0))
         if self.thorough:
             gains += _unexplained(w, leftover, size(w), delta)
         return SAFETY * gains + rounding_floor(self.box), doubt.max(axis=0)

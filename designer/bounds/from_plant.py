@@ -1,52 +1,97 @@
 """Error bounds from a plant that can be queried: the worst case is searched for, not only sampled."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from safedmd.designer.bounds.error import ProportionalBound, RowBound
+from safedmd.designer.bounds.error import ProportionalBound, RowBound, SlopeBound
 from safedmd.designer.bounds.worst_case import maximise, spread_over_cube
+from safedmd.designer.data.family import Family
 from safedmd.designer.model.state_model import StateModel
 from safedmd.designer.model.surrogate import Surrogate
 from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array
-from safedmd.sim.plant import Plant
 
 SAFETY = 1.1  # on every measured bound, for what the search missed
 _STARTS = 2400
 _NEAREST = 1e-5  # closer to the setpoint than this, a ratio shows only rounding
 
+_SHORTEST = 1e-4  # step between two points whose errors are compared
 Errors = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
-def worst_ratios(plant: Plant, box: Box, errors: Errors) -> Array:
-    """The largest error/bound on the box, for each column of `errors(x, u, x⁺)`."""
-    rng = np.random.default_rng(1)
+def worst_ratios(family: Family, box: Box, errors: Errors) -> Array:
+    """The largest error/bound on the box and over the family, for each column of `errors(x, u, x⁺)`."""
+    rng, size = np.random.default_rng(1), len(box.centre)
 
-    def ratios(w: Array) -> Array:
-        states, inputs = box.physical(w)
+    def ratios(points: Array) -> Array:
+        w, shares = np.split(points, [size], axis=1)
+        states, inputs = box.physical(w * box.stretch(w))
         with np.errstate(all="ignore"):
-            sizes, allowed = errors(states, inputs, plant.step(states, inputs))
+            sizes, allowed = errors(states, inputs, family.step(states, inputs, shares))
             return np.where(np.abs(w).max(axis=1, keepdims=True) > _NEAREST, sizes / allowed, 0.0)
 
-    return maximise(ratios, spread_over_cube(_STARTS, len(box.centre), rng), rng)[0]
+    starts = np.hstack([spread_over_cube(_STARTS, size, rng), family.draw(_STARTS, rng)])
+    return maximise(ratios, starts, rng, absolute=family.size)[0]
 
 
-def bound_rows(plant: Plant, model: StateModel) -> RowBound:
+def bound_rows(family: Family, model: StateModel) -> RowBound:
     """A bound on each state row, leaning on the variables that its error depends on."""
-    box = model.box
-    w = spread_over_cube(_STARTS, len(box.centre), np.random.default_rng(2))
-    states, inputs = box.physical(w)
-    with np.errstate(all="ignore"):
-        residuals = np.nan_to_num(model.residuals(states, inputs, plant.step(states, inputs)), posinf=0, neginf=0)
-    shape = RowBound(np.eye(box.n), _lean(w, residuals), np.eye(w.shape[1]))
+    box, rng = model.box, np.random.default_rng(2)
+    w = spread_over_cube(_STARTS, len(box.centre), rng)
+    w *= box.stretch(w)
+    shape = _leaning(w, _residuals(family, model, w, family.draw(_STARTS, rng)))
 
     def errors(states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
         return np.abs(model.residuals(states, inputs, successors)), shape.at(box.relative(states, inputs))
 
-    factors = SAFETY * worst_ratios(plant, box, errors) + rounding_floor(box)
-    return RowBound(shape.directions, shape.gains * factors[:, None], shape.probes)
+    factors = SAFETY * worst_ratios(family, box, errors) + rounding_floor(box)
+    return replace(shape, gains=shape.gains * factors[:, None])
+
+
+def bound_slopes(family: Family, model: StateModel) -> SlopeBound:
+    """The same for how much the error can differ between any two points of the box."""
+    box, rng, size = model.box, np.random.default_rng(2), len(model.box.centre)
+
+    def changes(points: Array) -> tuple[Array, Array]:
+        """(a step, what it does to the residual). Short steps show steep places, and long ones show jumps."""
+        w, directions, length, shares = np.split(points, [size, 2 * size, 2 * size + 1], axis=1)
+        directions = directions / (np.abs(directions).max(axis=1, keepdims=True) + 1e-300)
+        other = np.clip(w + directions * _SHORTEST ** ((1 - length) / 2), -1, 1)
+        ends = np.stack([w * box.stretch(w), other * box.stretch(other)])
+        residuals = _residuals(family, model, ends, shares)
+        return ends[1] - ends[0], residuals[1] - residuals[0]
+
+    starts = [spread_over_cube(_STARTS, size, rng), rng.permutation(spread_over_cube(_STARTS, size, rng))]
+    points = np.hstack([*starts, rng.uniform(-1, 1, (_STARTS, 1)), family.draw(_STARTS, rng)])
+    shape = _leaning(*changes(points))
+
+    def ratios(points: Array) -> Array:
+        steps, differences = changes(points)
+        return np.where(
+            np.abs(steps).max(axis=1, keepdims=True) > _NEAREST, np.abs(differences) / (shape.at(steps) + 1e-300), 0
+        )
+
+    factors = SAFETY * maximise(ratios, points, rng, absolute=size + 1 + family.size)[0] + rounding_floor(box)
+
+    def offsets(shares: Array) -> Array:
+        return np.abs(_residuals(family, model, np.zeros((len(shares), size)), shares))
+
+    at_setpoint = maximise(offsets, family.draw(200, rng), rng, absolute=family.size)[0] if family.size else 0 * factors
+    return SlopeBound(shape.directions, shape.gains * factors[:, None], shape.probes, SAFETY * at_setpoint)
+
+
+def _residuals(family: Family, model: StateModel, w: Array, shares: Array) -> Array:
+    states, inputs = model.box.physical(w)
+    with np.errstate(all="ignore"):
+        return model.residuals(states, inputs, family.step(states, inputs, shares))
+
+
+def _leaning(w: Array, residuals: Array) -> RowBound:
+    gains = _lean(w, np.nan_to_num(residuals, posinf=0, neginf=0))
+    return RowBound(np.eye(len(gains)), gains, np.eye(w.shape[1]))
 
 
 def rounding_floor(box: Box) -> float:
@@ -56,7 +101,7 @@ def rounding_floor(box: Box) -> float:
 
 def _lean(w: Array, residuals: Array) -> Array:
     """For each row, gains c of small Σc² with e² ≤ Σ c²w² up to a factor, by multiplicative updates."""
-    squares = w**2
+    squares = w**2 + 1e-300
     errors = (residuals / (np.abs(residuals).max(axis=0) + 1e-300)) ** 2 + 1e-30 * squares.sum(axis=1)[:, None]
     weights = np.ones((w.shape[1], residuals.shape[1]))
     for _ in range(25):
@@ -68,6 +113,6 @@ def _lean(w: Array, residuals: Array) -> Array:
     return np.asarray(np.sqrt(weights.T))
 
 
-def bound_lifted(plant: Plant, surrogate: Surrogate, unit: ProportionalBound, box: Box) -> float:
+def bound_lifted(family: Family, surrogate: Surrogate, unit: ProportionalBound, box: Box) -> float:
     """How many times `unit` bounds the error of all the surrogate's rows."""
-    return float(SAFETY * worst_ratios(plant, box, partial(unit.errors, surrogate))[0] + rounding_floor(box))
+    return float(SAFETY * worst_ratios(family, box, partial(unit.errors, surrogate))[0] + rounding_floor(box))

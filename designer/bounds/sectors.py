@@ -5,13 +5,14 @@ for each axis. Interval bounds on those derivatives then give lower_k(x_k) and u
 Σ lower_k ≤ ψ ≤ Σ upper_k. Bounding whole combinations keeps what cancels between observables.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from safedmd.designer.bounds.intervals import Interval, derivative_bounds
 from safedmd.designer.model.state_model import observable_groups
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.expressions.tree import Expression
 from safedmd.protocol.signals import setpoints
@@ -64,17 +65,7 @@ def enclose(dictionary: Dictionary, weights: Array, half_widths: Array) -> Envel
     n = len(dictionary.states)
     lower = (weights[:, :n] * half_widths)[..., None] * NODES
     upper = lower.copy()
-    for variables, members in observable_groups(dictionary).items():
-        rows = np.flatnonzero(weights[:, members].any(axis=1))
-        used = [member for member in members if weights[:, member].any()]
-        if not used or not variables:
-            continue
-        group = _Group(
-            [dictionary.expressions[member] for member in used],
-            weights[rows][:, used],
-            setpoints(dictionary.states),
-            half_widths,
-        )
+    for variables, rows, group in _groups(dictionary, weights, half_widths):
         # The order of the axes decides which variables a sector needs: x²·y needs only y if y comes last.
         lasts = variables if len(variables) <= 3 else variables[-1:]
         options = [group.envelope([*(k for k in variables if k != last), last]) for last in lasts]
@@ -85,6 +76,38 @@ def enclose(dictionary: Dictionary, weights: Array, half_widths: Array) -> Envel
             lower[row] += options[choice].lower[position]
             upper[row] += options[choice].upper[position]
     return Envelope(lower, upper)
+
+
+def slope_range(dictionary: Dictionary, weights: Array, half_widths: Array) -> tuple[Array, Array]:
+    """(J, r) such that each row of `weights`·Φ̂ has slopes within J ± r everywhere in the box, in its units."""
+    centre = weights[:, : len(half_widths)] * half_widths
+    radius = np.zeros_like(centre)
+    for variables, rows, group in _groups(dictionary, weights, half_widths):
+        for axis in variables:
+            others = [other for other in variables if other != axis]
+            low, high = group.slopes(axis, others, _COARSE_CELLS if others else _CELLS)
+            with np.errstate(all="ignore"):
+                middle, spread = group.combined(low, high)
+                lowest, highest = (middle - spread).min(axis=(1, 2, 3)), (middle + spread).max(axis=(1, 2, 3))
+                centre[rows, axis] += (lowest + highest) / 2 * half_widths[axis]
+                radius[rows, axis] += (highest - lowest) / 2 * half_widths[axis]
+    return centre, radius
+
+
+def _groups(
+    dictionary: Dictionary, weights: Array, half_widths: Array
+) -> Iterator[tuple[tuple[int, ...], Indices, "_Group"]]:
+    """For each set of states, the rows that have observables of just those, and these parts of them."""
+    for variables, members in observable_groups(dictionary).items():
+        rows = np.flatnonzero(weights[:, members].any(axis=1))
+        used = [member for member in members if weights[:, member].any()]
+        if used and variables:
+            expressions = [dictionary.expressions[member] for member in used]
+            yield (
+                variables,
+                rows,
+                _Group(expressions, weights[rows][:, used], setpoints(dictionary.states), half_widths),
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +125,11 @@ class _Group:
             lower[:, axis], upper[:, axis] = self._integrate(axis, order[:position], count)
         return Envelope(lower, upper)
 
-    def _integrate(self, axis: int, free: list[int], count: int) -> tuple[Array, Array]:
-        """Bounds along `axis`, with the `free` states anywhere in the box and the rest at the setpoint."""
+    def slopes(self, axis: int, free: list[int], count: int) -> tuple[Array, Array]:
+        """Of each expression along `axis`, with the `free` states anywhere in the box and the rest at the setpoint.
+
+        The bounds have the shape (expressions, cells of the free states, sides, `count` cells along the axis).
+        """
         cells = [Interval.point(value) for value in self.centre]
         edges = _SIDES * np.arange(count + 1) / count
         cells[axis] = self._cells(axis, edges[:, :-1], edges[:, 1:])
@@ -115,11 +141,19 @@ class _Group:
         slopes = [derivative_bounds(expression, cells, axis) for expression in self.expressions]
         low = np.array([np.broadcast_to(slope.low, shape) for slope in slopes])
         high = np.array([np.broadcast_to(slope.high, shape) for slope in slopes])
+        return low, high
+
+    def combined(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """(middle, radius) of each row's combination of such bounds."""
+        radius = (high - low) / 2 + 1e-11 * (np.abs(low) + np.abs(high))
+        return np.tensordot(self.weights, (low + high) / 2, 1), np.tensordot(np.abs(self.weights), radius, 1)
+
+    def _integrate(self, axis: int, free: list[int], count: int) -> tuple[Array, Array]:
+        low, high = self.slopes(axis, free, count)
         step = self.half_widths[axis] / count
         with np.errstate(all="ignore"):
-            rounding = 1e-11 * (np.abs(low) + np.abs(high))
-            middle = np.tensordot(self.weights, (low + high) / 2, 1).cumsum(axis=-1) * step * _SIDES
-            radius = np.tensordot(np.abs(self.weights), (high - low) / 2 + rounding, 1).cumsum(axis=-1) * step
+            middle, radius = self.combined(low, high)
+            middle, radius = middle.cumsum(axis=-1) * step * _SIDES, radius.cumsum(axis=-1) * step
             return _on_nodes((middle - radius).min(axis=1)), _on_nodes((middle + radius).max(axis=1))
 
     def _cells(self, axis: int, start: Array, end: Array) -> Interval:

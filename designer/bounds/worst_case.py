@@ -10,18 +10,21 @@ _PARENTS, _CHILDREN = 8, 12
 
 
 def maximise(
-    scores: Callable[[Array], Array], starts: Array, rng: np.random.Generator, rounds: int = 12
+    scores: Callable[[Array], Array], starts: Array, rng: np.random.Generator, rounds: int = 12, absolute: int = 0
 ) -> tuple[Array, Array]:
     """The largest value of each column of `scores(points)` on the cube [−1, 1]ᵈ, and where it was found.
 
     The best points breed ever closer children. Steps are relative to a point's distance from the centre,
-    because a proportional bound can be at its worst arbitrarily near there. NaN counts as the worst.
+    because a proportional bound can be at its worst arbitrarily near there. That does not go for the last
+    `absolute` coordinates. NaN counts as the worst.
     """
     points, values = starts, np.nan_to_num(scores(starts), nan=np.inf, posinf=np.inf, neginf=-np.inf)
     for spread in np.geomspace(0.4, 0.004, rounds):
         best = np.unique(np.argsort(-values, axis=0, kind="stable")[:_PARENTS])
         parents = np.repeat(points[best], _CHILDREN, axis=0)
-        steps = spread * np.abs(parents).max(axis=1, keepdims=True) * rng.standard_normal(parents.shape)
+        scales, relative = np.ones(parents.shape), parents.shape[1] - absolute
+        scales[:, :relative] = np.abs(parents[:, :relative]).max(axis=1, keepdims=True, initial=0)
+        steps = spread * scales * rng.standard_normal(parents.shape)
         children = np.clip(parents + steps, -1, 1)
         found = np.nan_to_num(scores(children), nan=np.inf, posinf=np.inf, neginf=-np.inf)
         points, values = np.vstack([points[best], children]), np.vstack([values[best], found])

@@ -3,7 +3,7 @@
 Model error is a function of (x, u), and noise is not: it differs between neighbours, and averages out.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +50,13 @@ class SmoothFit:
     def leverage(self, features: Array) -> Array:
         """The standard error of `value`, in units of `deviations`."""
         return np.asarray(np.linalg.norm(features @ self.whitening, axis=1))
+
+    def slopes(self, features: Callable[[Array], Array], points: Array, steps: Array) -> tuple[Array, Array]:
+        """At each point: the fit's slope along each of `steps`, and the largest leverage of a unit mix of them."""
+        nudge = 1e-5 / np.abs(steps).max()
+        rises = np.stack([features(points + nudge * step) - features(points - nudge * step) for step in steps], axis=1)
+        whitened = rises @ self.whitening / (2 * nudge)
+        return whitened @ self.coefficients, np.sqrt(np.linalg.eigvalsh(whitened @ whitened.mT)[:, -1])
 
 
 def standardised(values: Array) -> Array:

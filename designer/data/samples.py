@@ -78,7 +78,8 @@ class Samples:
     def near(self, box: Box, at_least: int, window: int = 1) -> "Samples":
         """The runs of `window` samples that start in the box, enlarged if need be until it holds enough."""
         starts = self.window_starts(window)
-        distances = np.abs(box.relative(self.states, self.inputs)).max(axis=1)[starts]
+        w = box.relative(self.states, self.inputs)
+        distances = np.abs(w / box.stretch(w)).max(axis=1)[starts]
         rank = min(at_least, len(starts)) - 1
         starts = starts[distances <= max(1 + 1e-9, np.partition(distances, rank)[rank])]
         inside = np.zeros(len(self), dtype=bool)

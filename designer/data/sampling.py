@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safedmd.designer.data.family import Family, Members
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.problem.outline import Outline
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import setpoints
-from safedmd.sim.plant import Plant
 
 SAMPLING_KEYS = ("samples", "noise", "seed", "layout", "basis")
 MAX_SAMPLES = 5_000_000
@@ -48,15 +48,19 @@ def _default_basis(outline: Outline) -> Array:
     return np.diag([max(u.high - u.setpoint, u.low - u.setpoint, key=abs) for u in outline.inputs])
 
 
-def sample_plant(plant: Plant, sampling: Sampling, low: Array, high: Array) -> Samples:
-    """Independent and uniform between `low` and `high`, which list the states and then the inputs."""
-    rng, n, m = np.random.default_rng(sampling.seed), len(plant.states), len(plant.inputs)
+def sample_plant(family: Family, sampling: Sampling, low: Array, high: Array) -> Samples:
+    """Independent and uniform between `low` and `high`, which list the states and then the inputs.
+
+    Uncertain parameters are in the middle of their intervals, where the model is closest to all of the family.
+    """
+    plant, middle = family.plant, Members(family, np.zeros(family.size))
+    rng, n, m = np.random.default_rng(sampling.seed), len(plant.states), len(plant.inputs) - family.size
     points = rng.uniform(low, high, ((m + 1) * sampling.count, n + m))
     states, inputs = points[:, :n], points[:, n:]
     if sampling.basis is not None:
-        inputs = setpoints(plant.inputs) + np.repeat(np.vstack([np.zeros(m), sampling.basis]), sampling.count, 0)
+        inputs = setpoints(plant.inputs[:m]) + np.repeat(np.vstack([np.zeros(m), sampling.basis]), sampling.count, 0)
     parts = range(0, len(states), 20_000)
-    successors = np.vstack([plant.step(states[k : k + 20_000], inputs[k : k + 20_000]) for k in parts])
+    successors = np.vstack([middle.step(states[k : k + 20_000], inputs[k : k + 20_000]) for k in parts])
     undefined = np.flatnonzero(~np.isfinite(successors).all(axis=1))
     if len(undefined):
         raise InputError(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from safedmd.designer.data.family import Family
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
@@ -14,8 +15,11 @@ from safedmd.sim.plant import Plant
 _TYPED = 5e-4  # of a range: a setpoint this close to an equilibrium is that one, typed with few digits
 
 
-def settle_setpoint(plant: Plant) -> tuple[Plant, tuple[str, ...]]:
-    """The plant with its setpoint exactly on an equilibrium, and a note if it had to move."""
+def settle_setpoint(plant: Plant, *, any_input: bool = False) -> tuple[Plant, tuple[str, ...]]:
+    """The plant with its setpoint exactly on an equilibrium, and a note if it had to move.
+
+    With `any_input`, a steady input is mended however wrong it is, as integrators would do.
+    """
     signals, n = plant.states + plant.inputs, len(plant.states)
     centre, widths = setpoints(signals), highs(signals) - lows(signals)
 
@@ -36,17 +40,33 @@ def settle_setpoint(plant: Plant) -> tuple[Plant, tuple[str, ...]]:
         found = least_squares(residual, centre[first_free:] * 0, method="dogbox", xtol=1e-15, ftol=1e-15, gtol=1e-15)
         return np.pad(found.x, (first_free, 0)) if np.abs(found.fun).max() <= 1e-11 else None
 
+    def inside(move: Array) -> bool:
+        return bool(((lows(signals) < centre + move * widths) & (centre + move * widths < highs(signals)))[n:].all())
+
     if (np.abs(drift(0 * centre)) <= tolerance).all():
         return plant, ()
     holding = equilibrium(n)
     for move in (holding, equilibrium(0)):
-        if move is not None and np.abs(move).max() <= _TYPED:
+        if move is not None and (np.abs(move).max() <= _TYPED or (any_input and move is holding and inside(move))):
             exact = np.clip(centre + move * widths, lows(signals), highs(signals)).tolist()
             moved = [replace(signal, setpoint=value) for signal, value in zip(signals, exact, strict=True)]
             changes = ", ".join(f"{new.name} = {new.setpoint:.10g}" for new in moved if new not in signals)
             note = f"The setpoint was moved onto the equilibrium next to it: {changes}."
             return replace(plant, states=tuple(moved[:n]), inputs=tuple(moved[n:])), (note,)
     raise no_equilibrium(plant.inputs, None if holding is None else (centre + holding * widths)[n:])
+
+
+def require_common_rest(family: Family, plant: Plant) -> None:
+    """Without integrators, every plant of the family has to rest at the setpoint under the same input."""
+    shares, widths = family.draw(200, np.random.default_rng(0)), highs(plant.states) - lows(plant.states)
+    states, inputs = (np.tile(setpoints(signals), (len(shares), 1)) for signals in (plant.states, plant.inputs))
+    drifts = (np.abs(family.step(states, inputs, shares) - states) / (widths + np.abs(states))).max(axis=1)
+    if not drifts.max() <= 1e-12:
+        raise CertificationError(
+            f"the setpoint is no equilibrium for all of [plant.tolerance]{family.in_words(shares[drifts.argmax()])}, "
+            'so the loop would settle beside it; add track = ["name"] under [design] to remove the offset',
+            {"cause": "setpoint"},
+        )
 
 
 def no_equilibrium(inputs: Sequence[Signal], holding: Array | None, estimated: bool = False) -> CertificationError:

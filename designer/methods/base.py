@@ -34,6 +34,7 @@ class Method(ABC, Generic[Model, Candidate]):
     name: ClassVar[str]
     keys: ClassVar[tuple[str, ...]]  # its own, under [design]
     layout: ClassVar[str] = "basis"  # the default for samples drawn from a plant
+    covers_tolerance: ClassVar[bool] = False  # whether its grade speaks for all of [plant.tolerance]
 
     @abstractmethod
     def learn(self, task: Task) -> Model:

@@ -35,6 +35,7 @@ class Proved:
 
 
 class CertifyingMethod(Method[Fit, Proved]):
+    covers_tolerance = True
     modeller: ClassVar[type[Modeller]]
     certificate: ClassVar[type[Certificate]]
 

@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from safedmd.designer.model.linear import Dynamics, jacobians
 from safedmd.designer.model.surrogate import Regression
 from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.lifted import LiftedCertificate
+from safedmd.designer.proof.tracking import TrackingCertificate
 from safedmd.designer.sources.base import Source
-from safedmd.designer.validation.closed_loop import Dynamics, jacobians, plant_size
+from safedmd.designer.validation.closed_loop import plant_size
 from safedmd.designer.validation.delays import find_tolerance
 from safedmd.designer.validation.margins import find_margins
 from safedmd.designer.validation.region import Region
+from safedmd.designer.validation.responses import StepAndLoad
 from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -25,9 +28,10 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
     controller, region, rng = certified.controller, Region(certified.controller), np.random.default_rng(0)
     n, ranges = plant_size(controller), source.outline.ranges()
     commands = controller.law(np.vstack([region.edge(4000, rng), region.uniform(4000, rng)]))
-    tolerance = find_tolerance(controller, source.truth or certified.certificate)
+    dynamics = source.truth or certified.certificate
+    tolerance = find_tolerance(controller, dynamics)
     effort = np.abs(commands - ranges.centre[n:]).max(axis=0) / ranges.inputs
-    return {
+    return _describe_tracking(certified) | {
         "time_constant": controller.dt / -float(np.log(certified.lyapunov.decay)),
         "volume": region.volume,
         "extents": dict(zip(names(controller.states)[:n], region.extents[:n].tolist(), strict=True)),
@@ -35,7 +39,8 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
             u.name: [float(values.min()), float(values.max())]
             for u, values in zip(controller.inputs, commands.T, strict=True)
         },
-        "margins": describe_margins(controller, source.truth or certified.certificate, ranges),
+        "margins": describe_margins(controller, dynamics, ranges),
+        "responses": StepAndLoad.of(controller, dynamics, filtered=source.truth is not None).described(),
         "simulated_tolerance": {
             "delay_samples": tolerance.delay,
             "held_samples": tolerance.held,
@@ -44,6 +49,19 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
         "advice": _advice(
             certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay, not verdict.missing
         ),
+    }
+
+
+def _describe_tracking(certified: Certified) -> dict[str, Any]:
+    certificate, governor = certified.certificate, certified.controller.governor
+    if governor is None or not isinstance(certificate, TrackingCertificate):
+        return {}
+    speeds = governor.budget * (1 - governor.decay) / governor.costs / certified.controller.dt
+    loads = certificate.load * certificate.base.model.box.inputs
+    return {
+        "reference_range": {signal.name: [signal.low, signal.high] for signal in governor.signals},
+        "reference_speed": dict(zip(names(governor.signals), speeds.tolist(), strict=True)),
+        "load": dict(zip(names(certified.controller.inputs), loads.tolist(), strict=True)),
     }
 
 
@@ -72,6 +90,11 @@ def describe_model(certified: Certified, source: Source, regression: Regression,
     short = ", ".join(signal.name for signal, share in seen if share < 0.9)
     if short and certified.controller.enforce_ranges:
         notes.append(f"The data span less than the range of {short}; the design stays inside the data.")
+    for ours, given in zip(certified.controller.inputs, source.outline.inputs, strict=True):
+        if ours.high - ours.low < 0.99 * (given.high - given.low):
+            notes.append(
+                f"{ours.name} is clipped to [{ours.low:.3g}, {ours.high:.3g}], as far as the model is known to hold."
+            )
     if level < 1:
         notes.append(f"The check did not bear out the LMIs' whole region, so it was shrunk to V ≤ {level:.3g} of it.")
     return fits | {"notes": notes}
@@ -103,6 +126,8 @@ def _advice(
         advice.append("Supply what is missing before relying on this controller, and try it with care until then.")
     elif (reach > _BINDS).all():
         advice.append("The region reaches every state range; widen the ranges for a larger one.")
+    elif controller.tracked:
+        advice.append("For references that move faster, ask for a narrower reference_range, or widen the ranges.")
     elif (effort > 0.9).any():
         binding = ", ".join(signal.name for signal, share in zip(controller.inputs, effort, strict=True) if share > 0.9)
         advice.append(f"The range of {binding} limits the region; widen it, or ask for a longer time_constant.")

@@ -51,13 +51,8 @@ class Modeller(ABC):
 
     def formulate(self, box: Box) -> Formulation | None:
         """None where the model or its error has no finite bound, or the data are too sparse to give one."""
-        if box is not self.largest and not self.source.has_data_in(box):
-            return None
-        try:
-            regression = self._regression_on(box)
-        except (InputError, CertificationError):  # undefined somewhere on this box
-            return None
-        return self._formulate(regression, box)
+        regression = self.regression_on(box)
+        return None if regression is None else self._formulate(regression, box)
 
     @abstractmethod
     def linear_part(self) -> tuple[Array, Array]:
@@ -70,7 +65,15 @@ class Modeller(ABC):
     @abstractmethod
     def _formulate(self, regression: Regression, box: Box) -> Formulation | None: ...
 
-    def _regression_on(self, box: Box) -> Regression:
+    def regression_on(self, box: Box) -> Regression | None:
+        if box is not self.largest and not self.source.has_data_in(box):
+            return None
+        try:
+            return self._local_regression(box)
+        except (InputError, CertificationError):  # undefined somewhere on this box
+            return None
+
+    def _local_regression(self, box: Box) -> Regression:
         whole = self.regression
         if self.settings.error_bound is not None or not self.confined or box is self.largest:
             return whole

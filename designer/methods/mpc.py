@@ -23,6 +23,7 @@ NEEDS_STATES = (
 
 class MpcMethod(StateMethod):
     name = "mpc"
+    covers_tolerance = False
     keys = (*StateMethod.keys, "horizon", "rate_limit")
 
     def learn(self, task: Task) -> Fit:

@@ -7,8 +7,8 @@ import numpy as np
 from safedmd.designer.data.timing import USE_OUTPUTS
 from safedmd.designer.methods.modeller import Modeller
 from safedmd.designer.methods.reach import is_beyond_reach, least_reached
+from safedmd.designer.model.linear import jacobians
 from safedmd.designer.synthesis.search import Search
-from safedmd.designer.validation.closed_loop import jacobians
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 
@@ -29,6 +29,8 @@ class Infeasible(CertificationError):
 
 def _find_cause(modeller: Modeller) -> tuple[str, str]:
     settings, source = modeller.settings, modeller.source
+    if settings.goals.track and (found := _why_no_references(modeller)):
+        return found
     if settings.rate is not None:
         slower = Search(replace(modeller, settings=replace(settings, rate=None))).run()
         if slower is not None:
@@ -95,6 +97,27 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
     if fault is not None and fault[0] == "missing state":
         return fault
     return "dictionary", modeller.poor_dictionary
+
+
+def _why_no_references(modeller: Modeller) -> tuple[str, str] | None:
+    """None where not even the setpoint can be held."""
+    settings, goals = modeller.settings, modeller.settings.goals
+    if goals.reference_range or goals.load is not None or settings.rate is not None:
+        free = replace(settings, rate=None, goals=replace(goals, reference_range={}, load=None))
+        if (found := replace(modeller, settings=free).best(lambda _: None)) is not None:
+            spans = ", ".join(
+                f"{each.name} from {each.low:.3g} to {each.high:.3g}" for each in found.controller.tracked
+            )
+            return "reference range", (
+                f"the reference_range, load or time_constant asks for too much; without them, references of {spans} "
+                "can be certified. Ask for less, or leave them out"
+            )
+    if not _feasible(modeller):
+        return None
+    return "reference range", (
+        "the setpoint can be held, but the model is not accurate enough around it for references. Remove `track`, add "
+        "what the model lacks to the dictionary, or give more data or narrower tolerances"
+    )
 
 
 def _feasible(modeller: Modeller) -> bool:

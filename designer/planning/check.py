@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safedmd.designer.model.linear import Dynamics
 from safedmd.designer.planning.effort import seconds_per_knot
 from safedmd.designer.problem.outline import Outline
-from safedmd.designer.validation.closed_loop import Dynamics, at_rest
+from safedmd.designer.validation.closed_loop import at_rest
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.model.linear import Dynamics, jacobians
 from safedmd.designer.problem.box import Box
-from safedmd.designer.validation.closed_loop import Dynamics, advance, jacobians
+from safedmd.designer.validation.closed_loop import advance
 from safedmd.designer.validation.region import Region
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
+from safedmd.designer.model.linear import jacobians
 from safedmd.designer.problem.box import Box
-from safedmd.designer.validation.closed_loop import jacobians
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.planner import Objective, PlanningModel

@@ -1,8 +1,10 @@
 """The loop that is to be closed, apart from how the plant is known and how the controller is designed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from safedmd.designer.problem.box import Box
+import numpy as np
+
+from safedmd.designer.problem.box import Box, reach_of
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.expressions.dictionary import Dictionary
@@ -35,6 +37,16 @@ class Outline:
                     {"cause": "input limit" if signal in self.inputs else "setpoint"},
                 )
         return box
+
+    def limited_to(self, reach: Array) -> "Outline":
+        """With no input further below or above its steady value than the two rows of `reach` say."""
+        inputs = []
+        for signal, whole, (below, above) in zip(self.inputs, reach_of(self.inputs).T, reach.T.tolist(), strict=True):
+            # Outwards by a rounding error, so that the box still lies inside.
+            low = signal.low if below >= whole[0] else np.nextafter(signal.setpoint - below, -np.inf)
+            high = signal.high if above >= whole[1] else np.nextafter(signal.setpoint + above, np.inf)
+            inputs.append(replace(signal, low=float(low), high=float(high)))
+        return replace(self, inputs=tuple(inputs))
 
     def controller(
         self, method: str, dictionary: Dictionary, K: Array, K_w: Array, lyapunov: Lyapunov | None

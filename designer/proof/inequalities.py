@@ -55,6 +55,8 @@ def channel_margin(
     u = np.hstack([K, K_p])
     successor = np.hstack([channels.A, channels.G, channels.G_w]) + channels.B @ u
     probes = channels.probes @ np.vstack([np.eye(size, u.shape[1]), u])
+    if channels.through is not None:
+        probes[:, size:] += channels.through
     granted = probes.T @ (probes * ((1 / multipliers) @ channels.weights)[:, None])
     held = np.diag(1 / multipliers[channels.owners])
     if channels.G_w.size:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from safedmd.designer.bounds.error import ProportionalBound
-from safedmd.designer.linear_algebra import balanced_inverse, extents
+from safedmd.designer.linear_algebra import balanced_inverse, extents, is_positive
 from safedmd.designer.model.surrogate import Surrogate
 from safedmd.designer.problem.box import Box
 from safedmd.designer.problem.outer_region import OuterRegion
@@ -44,9 +44,10 @@ class LiftedCertificate:
         assert controller.lyapunov is not None
         P_inverse, K, K_w = controller.lyapunov.P_inverse, controller.K, controller.K_w
         (m, size), region = K.shape, self.region
+        require(controller.recursion is None and not controller.saturates, "it covers neither memory nor clipping")
         require(len(P_inverse) == size, "V is not a function of the whole dictionary")
-        require(_positive(-region.Q) and region.r > 0, "the outer region is no ellipsoid about the setpoint")
-        require(_positive(self.Lambda) and self.tau > 0, "a multiplier is not positive")
+        require(is_positive(-region.Q) and region.r > 0, "the outer region is no ellipsoid about the setpoint")
+        require(is_positive(self.Lambda) and self.tau > 0, "a multiplier is not positive")
         margin = self._margin(P_inverse, K, K_w, controller.lyapunov.decay)
         require(margin > 0, "V is not proved to fall")
 
@@ -110,10 +111,3 @@ class LiftedCertificate:
             table.number("tau"),
             Box(centre, table.array("half_widths", (n + m,)), n) if "half_widths" in table else None,
         )
-
-
-def _positive(matrix: Array) -> bool:
-    diagonal = np.diag(matrix)
-    if not (np.array_equal(matrix, matrix.T) and (diagonal > 0).all()):
-        return False
-    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 0)

@@ -65,6 +65,9 @@ def details_section(controller: ControllerFile) -> Section:
         for label, column in zip(controller.dictionary.labels, controller.K.T, strict=True)
     ]
     law = "u = u* + (I − K_w (I ⊗ z))⁻¹ K z, with K_w in the file" if controller.K_w.any() else "u = u* + K z"
+    law += (
+        " + the integrators' and the references' share" * bool(controller.tracked) + ", clipped" * controller.saturates
+    )
     provenance, versions = controller.provenance, controller.provenance.get("versions", {})
     origin = [
         ("Data", f"{provenance.get('samples', 'unknown')} samples, {provenance.get('data_hash', 'no hash')}"),
@@ -95,7 +98,7 @@ def _response(portrait: Portrait) -> Plot:
     caption = f"Simulated on {subject.simulated_on}, without noise or any delay beyond the design's."
     if len(signals) < len(subject.states + inputs):
         caption += " Only the first states and inputs are shown."
-    if subject.region is not None:
+    if subject.region is not None and not subject.controller.tracked:
         signals.insert(0, None)
         caption += " The certificate promises that V stays under the dashed line."
     panels = [partial(draw_response, portrait=portrait, signal=name) for name in signals]

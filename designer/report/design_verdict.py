@@ -10,7 +10,7 @@ from safedmd.designer.report.subject import Subject
 from safedmd.designer.results.summary import GRADE_MEANINGS, design_rows
 from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.signals import has_filters
+from safedmd.protocol.signals import has_filters, highs, lows
 
 _REFUTED = "Refuted"
 _TONES = {"validated": "good", "assumed": "doubt", "uncertified": "bad"}
@@ -58,14 +58,18 @@ def _failed_starts(portrait: Portrait) -> list[str]:
     if loop is None or subject.plant is None or subject.controller.lyapunov is None:
         return []
     levels = subject.controller.level(loop.states)
-    if has_filters(subject.states):
+    if subject.controller.tracked and not has_filters(subject.states):
+        states = loop.states[..., : len(subject.states)]
+        kept = (lows(subject.states) <= states) & (states <= highs(subject.states))
+        failed, failure = ~kept.all(axis=(0, 2)), "leave a range"
+    elif has_filters(subject.states):
         failed, failure = ~(levels[-1] < 1), "end outside the region"  # the filters are not in the proof
     else:
         promise = subject.controller.lyapunov.decay ** (2.0 * np.arange(len(levels)))[:, None]
         failed, failure = ~(levels <= 1.001 * promise + 1e-6).all(axis=0), "do not keep the certified decay"
     if not failed.any():
         return []
-    return [f"On the plant's equations, {failed.sum()} of {len(failed)} starts on the region's edge {failure}."]
+    return [f"On the plant's equations, {failed.sum()} of {failed.size} starts on the region's edge {failure}."]
 
 
 def _failed_plans(portrait: Portrait) -> list[str]:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from safedmd.designer.model.linear import jacobians
 from safedmd.designer.problem.box import Box
 from safedmd.designer.report.coverage import Coverage
 from safedmd.designer.report.simulation import Goal, Outcome, follow
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.validation.closed_loop import jacobians
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.signals import highs, lows, setpoints
 

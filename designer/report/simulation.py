@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safedmd.designer.model.linear import Dynamics
 from safedmd.designer.report.subject import Subject
-from safedmd.designer.validation.closed_loop import Dynamics, simulate
+from safedmd.designer.validation.closed_loop import simulate
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.files.controller_file import ControllerFile
 
@@ -28,6 +29,8 @@ class Goal:
         if lyapunov is None:
             return cls(_MOST_STEPS, _HOME)
         rate = -math.log(min(max(lyapunov.decay, 0.5), 1 - 1e-12))
+        if (governor := subject.controller.governor) is not None:  # the reference has to come home first
+            rate /= 1 + float(governor.costs @ np.abs(governor.span).max(axis=0)) / governor.budget / -math.log(_HOME)
         steps = int(np.clip(2 * -math.log(_HOME) / rate, _FEWEST_STEPS, _MOST_STEPS))
         return cls(steps, max(_HOME, math.exp(-rate * steps / 2)))
 
@@ -78,7 +81,7 @@ def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: in
 def _distance(subject: Subject, controller: ControllerFile, whole: Array) -> Array:
     """From the setpoint: √V, or without a V, the largest state as a share of its reach."""
     states = whole[:, : len(subject.states)]
-    if subject.region is None:
+    if subject.region is None or subject.controller.tracked:  # its V is about a reference that moves
         return _furthest(subject, states)
     return np.sqrt(controller.level(whole) if controller is subject.controller else subject.level(states))
 

@@ -9,6 +9,7 @@ from safedmd.designer.report.design_verdict import design_verdict, verdict_table
 from safedmd.designer.report.fit import Residuals
 from safedmd.designer.report.page import Page, Section, check_figure_format
 from safedmd.designer.report.portrait import Portrait, natural_planes
+from safedmd.designer.report.responses import responses_section
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.run_sections import run_section, run_verdict
 from safedmd.designer.report.subject import Subject
@@ -55,6 +56,7 @@ def _design_page(subject: Subject, run: Run | None) -> Page:
     )
     verdicts = [design_verdict(portrait, residuals), *([run_verdict(run)] if run else [])]
     sections = [Section("Verdict", [*verdicts, verdict_table(controller, verdicts[0])]), region_section(portrait, run)]
+    sections += responses_section(subject)
     sections += [fit_section(subject, residuals)] if subject.model else []
     sections += [run_section(run)] if run else []
     subtitle = f"A controller for {plural(len(subject.states), 'state')} and {plural(len(controller.inputs), 'input')}"

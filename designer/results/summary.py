@@ -124,8 +124,12 @@ def design_rows(controller: ControllerFile) -> Rows:
                 + _delay(evidence["simulated_tolerance"], controller.delay),
             ),
         ]
+    if "reference_speed" in evidence:
+        rows.append(("Tracking", _tracking(evidence)))
     if evidence.get("margins"):
         rows.append(("Margins", _margins(evidence["margins"])))
+    if "responses" in evidence:
+        rows.append(("Response", _responses(**evidence["responses"], tracks=bool(controller.tracked))))
     rows += _observer_rows(controller) if controller.observer and "order" in evidence else []
     if evidence.get("settles_within"):
         band = zip(controller.states, evidence["settles_within"], strict=False)
@@ -163,6 +167,29 @@ def _planner_rows(evidence: Mapping[str, Any]) -> Rows:
             f"{margins}",
         ),
     ]
+
+
+def _tracking(evidence: Mapping[str, Any]) -> str:
+    spans = ", ".join(
+        f"{name} from {low:.3g} to {high:.3g} (moved at {evidence['reference_speed'][name]:.2g} a second or faster)"
+        for name, (low, high) in evidence["reference_range"].items()
+    )
+    loads = ", ".join(f"±{size:.3g} on {name}" for name, size in evidence["load"].items())
+    return f"no steady offset for references of {spans}, under a constant load of up to {loads}"
+
+
+def _responses(step: Mapping[str, Any], load: Mapping[str, Any], *, tracks: bool) -> str:
+    stepped = f"a step of {abs(step['size']):.3g} in {step['signal']} " + (
+        "settles slowly or never"
+        if step["settling_time"] is None
+        else f"settles to 2% in {step['settling_time']:.3g} s, with {100 * step['overshoot']:.0f}% overshoot"
+    )
+    if load["peak"] is None:
+        return f"{stepped}; a load of 5% of the inputs' reach is too much for it"
+    after = (
+        f"by {load['peak']:.2g} at most" if tracks else f"by {load['offset']:.2g} for good, which `track` would remove"
+    )
+    return f"{stepped}; a load of 5% of the inputs' reach moves {load['signal']} {after}"
 
 
 def _margins(margins: Mapping[str, Any]) -> str:

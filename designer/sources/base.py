@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-from safedmd.designer.bounds.error import ProportionalBound, RowBound
+from safedmd.designer.bounds.error import ProportionalBound, RowBound, SlopeBound
 from safedmd.designer.data.features import polynomial_terms
 from safedmd.designer.data.logs import Logs
 from safedmd.designer.data.noise import SmoothFit, sensor_variance
@@ -14,11 +14,12 @@ from safedmd.designer.data.samples import Samples
 from safedmd.designer.data.transitions import Transitions
 from safedmd.designer.model.state_model import StateModel
 from safedmd.designer.model.surrogate import Regression, Surrogate
-from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.box import Box, reach_of
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.problem_file import ProblemFile
@@ -44,6 +45,10 @@ class Given:
     @property
     def has_plant(self) -> bool:
         return "plant" in self.file.root
+
+    @property
+    def tracks(self) -> bool:
+        return bool(self.file.root.table("design").texts("track"))
 
     @property
     def has_logs(self) -> bool:
@@ -100,6 +105,10 @@ class Source(ABC):
         """The box that a design may use."""
         return self.outline.ranges()
 
+    def input_reach(self) -> Array:
+        """How far below and above the steady inputs the plant is known, as two rows."""
+        return reach_of(self.outline.inputs)
+
     def has_data_in(self, box: Box) -> bool:
         """A box must not escape the evidence by shrinking to where there is none."""
         return True
@@ -133,6 +142,10 @@ class Source(ABC):
     @abstractmethod
     def bound_rows(self, model: StateModel, unknowns: int, delta: float) -> RowBound:
         """On the model's box, with confidence 1 − `delta`. `unknowns` is the width of its regression."""
+
+    @abstractmethod
+    def bound_slopes(self, model: StateModel, unknowns: int, delta: float) -> SlopeBound:
+        """The same of the difference between any two points."""
 
     @abstractmethod
     def bound_lifted(self, surrogate: Surrogate, unit: ProportionalBound, box: Box, delta: float) -> float:

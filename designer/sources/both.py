@@ -29,10 +29,15 @@ class QueriedAndLogged(Askable):
 
     @classmethod
     def open(cls, given: Given, progress: Progress) -> Self:
-        plant, file, notes = open_plant(given)
+        plant, family, file, notes = open_plant(given)
         logs = Logged.open(replace(given, file=file), progress)
         return cls(
-            outline=logs.outline, samples=logs.samples, notes=logs.notes + notes, counts=logs.counts, plant=plant
+            outline=logs.outline,
+            samples=logs.samples,
+            notes=logs.notes + notes,
+            counts=logs.counts,
+            plant=plant,
+            family=family,
         )
 
     def diagnose(self) -> tuple[str, ...]:

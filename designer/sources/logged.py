@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from safedmd.designer.bounds.error import ProportionalBound, RowBound
+from safedmd.designer.bounds.error import ProportionalBound, RowBound, SlopeBound
 from safedmd.designer.bounds.from_logs import MOST_SAMPLES, DataBound
 from safedmd.designer.data.diagnosis import EXCITE, diagnose_logs, least_excited, require_excitation
 from safedmd.designer.data.logs import Logs, read_logs
@@ -18,16 +18,17 @@ from safedmd.designer.linear_algebra import step_size
 from safedmd.designer.model.drift import offset_in_logs
 from safedmd.designer.model.state_model import StateModel
 from safedmd.designer.model.surrogate import Regression, Surrogate
-from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.box import Box, reach_of
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.sources.base import FEWEST_LOGGED, Given, Progress, Source
 from safedmd.designer.validation.on_logs import check_on_data
 from safedmd.designer.validation.verdict import Confidence, Verdict
+from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.signals import has_filters
+from safedmd.protocol.signals import has_filters, setpoints
 
 _WEAK = 0.2  # of an input's spread
 ONLY_THE_FIT = (
@@ -117,14 +118,19 @@ class Logged(Source):
     def largest_box(self) -> Box:
         """Inside the ranges, and inside the data too."""
         box = self.outline.ranges()
-        states, centre = self.samples.states - box.centre[: box.n], box.centre[box.n :]
+        states = self.samples.states - box.centre[: box.n]
         seen_states = np.minimum(states.max(axis=0), -states.min(axis=0))
+        seen = np.append(seen_states, self._inputs_seen().min(axis=0))
+        return box.scaled(np.clip(1.02 * seen / box.half_widths, 1e-6, 1))
+
+    def input_reach(self) -> Array:
+        return np.asarray(np.minimum(1.02 * self._inputs_seen(), reach_of(self.outline.inputs)))
+
+    def _inputs_seen(self) -> Array:
         # A few spikes do not show how an actuator behaves. Inputs on one side only, as in the paper's layout,
         # still give a design, which the check then finds uncovered.
-        below, above = np.quantile(self.samples.inputs - centre, [0.005, 0.995], axis=0) * [[-1], [1]]
-        nearer, farther = np.minimum(above, below), np.maximum(above, below)
-        seen = np.append(seen_states, np.where(nearer > 0.05 * farther, nearer, farther))
-        return box.scaled(np.clip(1.02 * seen / box.half_widths, 1e-6, 1))
+        seen = np.quantile(self.samples.inputs - setpoints(self.outline.inputs), [0.005, 0.995], axis=0) * [[-1], [1]]
+        return np.where(seen.min(axis=0) > 0.05 * seen.max(axis=0), seen, seen.max(axis=0))
 
     def has_data_in(self, box: Box) -> bool:
         states = self.split.bound.states
@@ -137,6 +143,10 @@ class Logged(Source):
 
     def bound_rows(self, model: StateModel, unknowns: int, delta: float) -> RowBound:
         return self._data_bound(model.box, unknowns, delta, self.thorough).on_rows(model)[0]
+
+    def bound_slopes(self, model: StateModel, unknowns: int, delta: float) -> SlopeBound:
+        bound = self._data_bound(model.box, unknowns, delta, self.thorough).on_rows(model, slopes=True)[0]
+        return SlopeBound(bound.directions, bound.gains, bound.probes, np.zeros(model.box.n))
 
     def bound_lifted(self, surrogate: Surrogate, unit: ProportionalBound, box: Box, delta: float) -> float:
         size, m = surrogate.B_0.shape

@@ -9,11 +9,11 @@ from scipy.linalg import null_space, solve_discrete_are
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.data.sampling import Sampling
 from safedmd.designer.data.setpoint import find_rest
+from safedmd.designer.model.linear import jacobians
 from safedmd.designer.problem.box import Box
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.sources.base import Given, Progress
 from safedmd.designer.sources.logged import Logged
-from safedmd.designer.validation.closed_loop import jacobians
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.signals import highs, lows, names, setpoints

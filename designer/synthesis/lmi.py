@@ -40,13 +40,15 @@ LARGE_SOLVER_OPTIONS = SOLVER_OPTIONS | {"chordal_decomposition_compact": False}
 class Limits:
     """Where the region ξᵀP⁻¹ξ ≤ 1 must lie; each is optional.
 
-    |rows·ξ| ≤ 1; |(K + input_shift)·ξ| ≤ input_room; ‖ξ − ball_centre‖ ≤ 1.
+    |rows·ξ| ≤ 1; |(K + input_shift)·ξ| ≤ input_room; ‖ξ − ball_centre‖ ≤ 1. What is made large is its
+    slice in which only the first `free` entries of ξ are not zero.
     """
 
     rows: Array | None = None
     input_shift: Array | None = None
     input_room: Array | None = None
     ball_centre: Array | None = None
+    free: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Synthesis:
     """
 
     def __init__(self, channels: Channels, limits: Limits, feedforward: Array | None) -> None:
-        self._channels, self._feedforward = channels, feedforward
+        self._channels, self._feedforward, self._free = channels, feedforward, limits.free
         size, m = channels.B.shape
         self._P = cp.Variable((size, size), symmetric=True)
         self._L = cp.Variable((m, size))
@@ -102,7 +104,7 @@ class Synthesis:
     def largest_region(self, rate: float) -> Gains | None:
         """With √V falling by the factor exp(−rate) each sample."""
         if self._problem is None:
-            volume, mean, cone = _root_determinant(self._P_apart)
+            volume, mean, cone = _root_determinant(self._P_apart, self._free)
             constraints = [*mean, *self._constraints, cone, self._decrease >> 0]
             self._problem = cp.Problem(cp.Maximize(volume), constraints)
         return self._solve(self._problem, rate)
@@ -125,7 +127,9 @@ class Synthesis:
         weights = channels.weights * lengths**2 / self._units[:, None] * (1 + 2 * _MARGIN)
         used = weights.sum(axis=0) > 1e-18
         self._weights = weights[:, used] / weights[:, used].sum(axis=0)
-        self._probes = channels.probes[used] * (np.sqrt(weights.sum(axis=0)) / lengths)[used, None]
+        scales = (np.sqrt(weights.sum(axis=0)) / lengths)[used, None]
+        self._probes = channels.probes[used] * scales
+        self._through = None if channels.through is None else channels.through[used] * scales
         self._bilinear_gain = max(np.linalg.norm(channels.G_w, 2) / step, 1e-9) if channels.G_w.size else 1.0
 
     def _decrease_matrix(self) -> Any:
@@ -140,6 +144,8 @@ class Synthesis:
         units = np.append(self._units[channels.owners], np.full(channels.G_w.shape[1], 1 / self._bilinear_gain))
         self._column_units = np.sqrt(units / channels.step)
         G_bar = selectors[:, :size] @ np.hstack([channels.G, channels.G_w]) / root
+        if self._through is not None:
+            G_bar[size:] += self._through * root
         if self._feedforward is not None:
             G_bar = G_bar + E @ self._feedforward
         G_bar, G_w_bar = np.split(G_bar * self._column_units, [len(channels.owners)], axis=1)
@@ -258,13 +264,15 @@ def _psd(blocks: list[list[Any]]) -> Any:
     return cp.bmat(blocks) >> 0
 
 
-def _root_determinant(P: Any) -> tuple[Any, list[Any], Any]:
+def _root_determinant(P: Any, free: int | None = None) -> tuple[Any, list[Any], Any]:
     """A concave stand-in for det(P)^(1/size), and its cones; `log_det` would bring in exponential ones."""
-    size = P.shape[0]
+    size = free or P.shape[0]
     factor = cp.vec_to_upper_tri(cp.Variable(size * (size + 1) // 2)).T
     diagonal = cp.sum(cp.multiply(factor, np.eye(size)), axis=1)
     volume, mean = diagonal[0], []
     if size > 1:  # the cones of `geo_mean`, which itself warns of them
         volume = cp.Variable()
         mean = gm_constrs(volume, [diagonal[i] for i in range(size)], cp.geo_mean(diagonal).w)
+    if size < P.shape[0]:
+        factor = cp.vstack([factor, np.zeros((P.shape[0] - size, size))])
     return volume, mean, _psd([[P, factor], [factor.T, cp.diag(diagonal)]])

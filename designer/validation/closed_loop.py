@@ -1,20 +1,15 @@
 """Closed-loop simulation of many starts at once, on a plant or on a model of one."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from safedmd.designer.data.samples import Samples
-from safedmd.designer.problem.box import Box
+from safedmd.designer.model.linear import Dynamics
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, highs, lows, names, setpoints
-
-
-class Dynamics(Protocol):
-    def step(self, states: Array, inputs: Array) -> Array:
-        """x⁺, for states of shape (..., n)."""
 
 
 def plant_size(controller: ControllerFile) -> int:
@@ -41,6 +36,35 @@ def advance(controller: ControllerFile, dynamics: Dynamics, states: Array, comma
     return np.concatenate([dynamics.step(states[..., :n], states[..., n:]), commands], axis=-1)
 
 
+@dataclass(eq=False)
+class Running:
+    """The law in numpy, with its memory, for many loops at once. `w` is that of the last sample."""
+
+    controller: ControllerFile
+    references: Array | None = None  # the setpoint if left out
+    w: Array = field(default_factory=lambda: np.zeros(0))
+    _memory: Array | None = None
+    _spent: Array = field(default_factory=lambda: np.zeros(0))
+
+    def command(self, states: Array) -> Array:
+        controller, governor = self.controller, self.controller.governor
+        if self._memory is None:
+            self.w = controller.first(states)
+            self._spent = governor.first_spent(controller.level_at(self.w)) if governor else self._spent
+        else:
+            v = self.w[..., self.w.shape[-1] - len(controller.tracked) :]
+            self.w = np.concatenate([controller.dictionary.lift(states), self._memory, v], axis=-1)
+            if governor is not None:
+                references = setpoints(governor.signals) if self.references is None else self.references
+                self.w[..., -len(governor.signals) :], self._spent = governor.advance(self.w, self._spent, references)
+        commands = controller.law_at(self.w)
+        if controller.enforce_ranges:
+            commands = np.clip(commands, lows(controller.inputs), highs(controller.inputs))
+        if controller.recursion is not None:
+            self._memory = controller.recursion.advance(self.w, commands - setpoints(controller.inputs))
+        return commands
+
+
 def simulate(
     controller: ControllerFile,
     dynamics: Dynamics,
@@ -50,18 +74,19 @@ def simulate(
     delays: Array | float = 0,
     holds: Indices | int = 0,
     filtered: bool = False,
+    law: Running | None = None,
 ) -> Iterator[tuple[Array, Array]]:
     """(whole states, commands) at each sample, as the runtime would command them, for starts of shape (k, n).
 
     For each start, commands act `delays` samples later than designed for (a part of a sample as the mean input
     over it), and `holds` of them are lost between two that arrive. With `filtered`, derived states come from
-    their filters and not from `dynamics`.
+    their filters and not from `dynamics`. Give a `law` to set its references, or to watch its memory.
     """
     n, rows, steady = plant_size(controller), np.arange(len(starts)), setpoints(controller.inputs)
     lags = np.floor(delays + controller.delay + 0 * rows).astype(int)
     late = (delays + controller.delay - lags)[:, None]
     queue = np.tile(steady, (lags.max() + 2, len(starts), 1))
-    low, high = lows(controller.inputs), highs(controller.inputs)
+    law = law or Running(controller)
     filters = [
         (index, names(controller.states).index(state.source.of), *state.source.coefficients(controller.dt))
         for index, state in enumerate(controller.states)
@@ -73,9 +98,7 @@ def simulate(
     applied = queue[0].copy()
     with np.errstate(all="ignore"):
         for step in range(steps):
-            commands = controller.law(seen)
-            if controller.enforce_ranges:
-                commands = np.clip(commands, low, high)
+            commands = law.command(seen)
             yield whole, commands
             queue[step % len(queue)] = commands
             arrives = (step - lags) % (holds + 1) == 0
@@ -87,11 +110,3 @@ def simulate(
             before, seen = seen, whole.copy() if filters else whole
             for index, source, pole, gain in filters:
                 seen[:, index] = pole * before[:, index] + gain * (seen[:, source] - before[:, source])
-
-
-def jacobians(dynamics: Dynamics, box: Box, nudge: float = 1e-4) -> tuple[Array, Array]:
-    """(A, B) at the setpoint in box units, by central differences."""
-    nudges = nudge * np.eye(len(box.centre))
-    slopes = (dynamics.step(*box.physical(nudges)) - dynamics.step(*box.physical(-nudges))) / (2 * nudge * box.states)
-    slopes = np.nan_to_num(slopes.T, posinf=0, neginf=0)
-    return slopes[:, : box.n], slopes[:, box.n :]

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import matrix_balance
 
 from safedmd.designer.linear_algebra import delayed
+from safedmd.designer.model.linear import ANGLES, peak_of, sensitivity
 from safedmd.designer.validation.linear_law import LinearLaw
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows
-
-_ANGLES = np.concatenate([[0], np.geomspace(1e-7, 0.1, 900, endpoint=False), np.linspace(0.1, np.pi, 400)])
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ def find_margins(controller: ControllerFile, A: Array, B: Array, C: Array) -> Ma
         real = np.append(_at_crossings(own.imag[1:-1], own.real[1:-1]), own.real[[0, -1]])
         gains += [value / (value - 1) for value in real if value < -1e-9 or value > 1 + 1e-9]
         lags += np.angle(1 - 1 / _at_crossings(own.real - 0.5, own)).tolist()
-        angles += _at_crossings(own.real - 0.5, _ANGLES).tolist()
+        angles += _at_crossings(own.real - 0.5, ANGLES).tolist()
     delays = [controller.dt * (lag % (2 * np.pi)) / angle for lag, angle in zip(lags, angles, strict=True) if angle]
     return Margins(
         peak_of(S),
@@ -63,19 +61,6 @@ def find_margins(controller: ControllerFile, A: Array, B: Array, C: Array) -> Ma
         min((float(np.degrees(abs(lag))) for lag in lags), default=None),
         min(delays, default=None),
     )
-
-
-def sensitivity(A: Array, B: Array, K: Array) -> NDArray[np.complex128] | None:
-    """At the input of the loop u = K x, from zero to the Nyquist frequency; None if it is unstable."""
-    closed, (units, _) = matrix_balance(A + B @ K, permute=False, separate=True)
-    if not np.abs(np.linalg.eigvals(closed)).max() < 1:
-        return None
-    shifted = np.exp(1j * _ANGLES)[:, None, None] * np.eye(len(A)) - closed
-    return np.asarray(np.eye(len(K)) + (K * units) @ np.linalg.solve(shifted, (B / units[:, None])[None]))
-
-
-def peak_of(S: NDArray[np.complex128]) -> float:
-    return float(np.linalg.norm(S, 2, axis=(1, 2)).max())
 
 
 def _at_crossings(curve: Array, values: NDArray[Any]) -> NDArray[Any]:

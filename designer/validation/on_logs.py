@@ -20,6 +20,7 @@ from safedmd.designer.data.noise import (
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
+from safedmd.designer.validation.anchors import Anchored
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
 from safedmd.designer.validation.on_plant import contradiction
 from safedmd.designer.validation.region import Region
@@ -139,27 +140,25 @@ class _Outcome:
         w, wanted = box.relative(samples.states, samples.inputs), box.relative(samples.states, acting)
         residuals = samples.successors - model.step(samples.states, samples.inputs)
         features = rich_features(w, residuals, lambda points: points[:, :0], len(w))
-        at_logged, at_wanted = features(w), features(wanted)
+        anchored = Anchored.of(certified, states)
+        rest = box.relative(*anchored.rest)
+        at_logged, at_wanted = features(w), features(wanted) - features(rest)
         fit = SmoothFit.of(at_logged, residuals, samples.blocks)
         # What the fit leaves of the model's error is proportional to the size of (x, u), and shrinks with it.
-        shrink = np.minimum(np.linalg.norm(wanted, axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1)
+        shrink = np.minimum(np.linalg.norm(wanted - rest, axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1)
         carried = fit.value(at_wanted) + shrink[:, None] * fit.leftover
         predicted = model.step(samples.states, acting)
-
-        def radius(successors: Array) -> Array:
-            return np.asarray(np.sqrt(controller.level(np.hstack([successors, commands])[:, : states.shape[1]])))
-
-        levels, up, down = controller.level(states), radius(predicted + carried), radius(predicted - carried)
-        allowed = certified.lyapunov.decay * np.sqrt(levels)
+        up, down = anchored.after(predicted + carried), anchored.after(predicted - carried)
+        allowed = certified.lyapunov.decay * anchored.now
         return cls(
             states,
-            levels,
+            controller.level(states),
             excess=up - allowed,
-            unbiased=radius(predicted) + (up - down) / 2 - allowed,
-            doubt=fit.leverage(at_wanted - at_logged) * region.in_radii(fit.deviations),
-            noise=region.in_radii(noise_level(w, fit.leftover)),
-            unresolved=region.in_radii(unresolved_level(w, fit.leftover, samples.blocks)),
-            error_to_bound=_error_to_bound(certified, box, wanted, fit, features),
+            unbiased=anchored.after(predicted) + (up - down) / 2 - allowed,
+            doubt=fit.leverage(at_wanted - at_logged) * anchored.in_radii(fit.deviations),
+            noise=anchored.in_radii(noise_level(w, fit.leftover)),
+            unresolved=anchored.in_radii(unresolved_level(w, fit.leftover, samples.blocks)),
+            error_to_bound=_error_to_bound(certified, box, wanted, rest, fit, features),
         )
 
     def failing_samples(self) -> Indices:
@@ -183,11 +182,19 @@ class _Outcome:
         return CounterExample(self.states[row], float(self.levels[row]), failure)
 
 
-def _error_to_bound(certified: Certified, box: Box, used: Array, fit: SmoothFit, features: Features) -> float:
-    """A lower confidence limit on error/bound, at the points that the loop uses and towards the setpoint."""
-    used = used[:: len(used) // 1000 + 1]
-    points = np.vstack([used, used / 10, used / 100])
-    model, (states, inputs), probed = certified.certificate, box.physical(points), features(points)
+def _error_to_bound(
+    certified: Certified, box: Box, used: Array, rest: Array, fit: SmoothFit, features: Features
+) -> float:
+    """A lower confidence limit on error/bound, at the points that the loop uses and towards their equilibria."""
+    some = slice(None, None, len(used) // 1000 + 1)
+    offsets, rest = (used - rest)[some], rest[some]
+    away = rest[rest.any(axis=1)]  # the bound between these and the setpoint says where equilibria lie
+    points, rest = np.vstack([offsets, offsets / 10, offsets / 100, away]), np.vstack([rest, rest, rest, 0 * away])
+    model, (states, inputs), probed = (
+        certified.certificate,
+        box.physical(points),
+        features(rest + points) - features(rest),
+    )
     doubt = np.sqrt(fit.whitening.shape[1] + 25) * np.outer(fit.leverage(probed), fit.deviations)
     predicted = model.step(states, inputs)
     sizes, allowed = model.errors(states, inputs, predicted + fit.value(probed))

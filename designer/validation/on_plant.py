@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from safedmd.designer.bounds.worst_case import maximise
+from safedmd.designer.data.family import Family, Members
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.lifted import LiftedCertificate
 from safedmd.designer.validation.closed_loop import advance, plant_size, simulate
-from safedmd.designer.validation.delays import settles
+from safedmd.designer.validation.delays import STARTS, settles
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import has_filters, highs, lows
-from safedmd.sim.plant import Plant
 
 _UNIFORM, _EDGE, _NEAR, _PATHS, _PATH_STEPS = 20_000, 2_000, 2_000, 40, 150
 _FEWEST_UNIFORM = 1_000
@@ -23,23 +23,27 @@ _SLACK = 1e-9
 _DETOUR = 2.0  # between samples, a state may go this many times as far as the region does
 
 
-def check_on_plant(certified: Certified, plant: Plant, confidence: Confidence, seed: int) -> Verdict:
-    trial, rng = _Trial(certified, plant), np.random.default_rng([seed, 1])
-    controller, region, n = certified.controller, trial.region, len(plant.states)
+def check_on_plant(certified: Certified, family: Family, confidence: Confidence, seed: int) -> Verdict:
+    trial, rng = _Trial(certified, family), np.random.default_rng([seed, 1])
+    controller, region, n = certified.controller, trial.region, plant_size(certified.controller)
     uniform, edge = region.uniform(_UNIFORM, rng), region.edge(_EDGE, rng)
     near = region.centre + (edge - region.centre) * 10 ** rng.uniform(-4, 0, (_NEAR, 1))
-    paths = [states for states, _ in simulate(controller, plant, edge[:_PATHS, :n], _PATH_STEPS)]
+    members = Members(family, family.draw(_PATHS, rng))
+    paths = [states for states, _ in simulate(controller, members, edge[:_PATHS, :n], _PATH_STEPS)]
     starts = region.to_ball(np.nan_to_num(np.vstack([uniform, edge, near, *paths]), posinf=0, neginf=0))
-    worst, _ = maximise(trial.scores, np.clip(starts, -1, 1), rng, rounds=20)
+    shares = [rng.uniform(-1, 1, (len(uniform), family.size)), family.draw(len(starts) - len(uniform), rng)]
+    points = np.hstack([np.clip(starts, -1, 1), np.vstack(shares)])
+    worst, _ = maximise(trial.scores, points, rng, rounds=20, absolute=family.size)
 
     share = confidence.share_below(len(uniform))
     verdict = Verdict(
         tested=(
             f"On the plant's equations, at {trial.count} states: {len(uniform)} uniform over the region, others on "
             f"its edge, near the setpoint and along {_PATHS} closed-loop paths, and a search for the worst case.",
+            *tolerance_tested(family),
             "At each, V falls at the certified rate"
             + (", the inputs are in range" if controller.enforce_ranges else "")
-            + (", and the state stays bounded between samples." if not plant.discrete else "."),
+            + (", and the state stays bounded between samples." if not family.plant.discrete else "."),
         ),
         statement=f"{confidence}, any states at which this fails make up less than "
         f"{100 * share:.2g}% of the region's volume, provided that the equations describe the plant.",
@@ -57,13 +61,19 @@ def check_on_plant(certified: Certified, plant: Plant, confidence: Confidence, s
     if worst[3] > 1:
         verdict = verdict.doubting(contradiction(certified, float(worst[3]), "plant"))
     if has_filters(controller.states):
-        verdict = _with_filters(verdict, certified, plant)
+        verdict = with_filters(verdict, certified, family)
     return verdict
 
 
-def _with_filters(verdict: Verdict, certified: Certified, plant: Plant) -> Verdict:
+def tolerance_tested(family: Family) -> list[str]:
+    spans = ", ".join(f"{each.name} from {each.low:g} to {each.high:g}" for each in family.parameters)
+    return [f"Each has parameters of its own, inside or at the ends of their tolerance: {spans}."] * bool(spans)
+
+
+def with_filters(verdict: Verdict, certified: Certified, family: Family) -> Verdict:
     """The certificate is about the true states; the loop that runs sees filtered ones."""
-    starts, (passed,) = settles(certified.controller, plant, np.zeros(1), np.zeros(1, dtype=int))
+    members = Members(family, family.draw(STARTS, np.random.default_rng(0)))
+    starts, (passed,) = settles(certified.controller, members, np.zeros(1), np.zeros(1, dtype=int), filtered=True)
     if not passed.all() and verdict.counter_example is None:
         start = starts[np.flatnonzero(~passed)[-1]]
         failure = "the loop does not settle once its derivative filters are in it (shorten their time constants)"
@@ -96,7 +106,7 @@ class _Trial:
     """Scores states, and keeps the failing one that is closest to the setpoint."""
 
     certified: Certified
-    plant: Plant
+    family: Family
     count: int = 0
     counter_example: CounterExample | None = None
 
@@ -106,33 +116,38 @@ class _Trial:
 
     def scores(self, points: Array) -> Array:
         """Columns: decay, inputs, detour and model error, each as a multiple of what is allowed."""
-        controller, states = self.certified.controller, self.region.from_ball(points)
+        ball, shares = np.split(points, [len(self.region.centre)], axis=1)
+        controller, states = self.certified.controller, self.region.from_ball(ball)
         levels = controller.level(states)
-        inside = (levels <= 1) & (levels > _NEAREST)
+        inside = self.region.contains(states) & (levels > _NEAREST)
         result = np.full((len(points), 4), -np.inf)
         if inside.any():
             with np.errstate(all="ignore"):
-                result[inside] = np.nan_to_num(self._measure(states[inside], levels[inside]), nan=np.inf, posinf=np.inf)
-            self._note_failures(states, levels, result)
+                result[inside] = np.nan_to_num(
+                    self._measure(states[inside], levels[inside], Members(self.family, shares[inside])),
+                    nan=np.inf,
+                    posinf=np.inf,
+                )
+            self._note_failures(states, levels, shares, result)
         self.count += int(inside.sum())
         return result
 
-    def _measure(self, states: Array, levels: Array) -> Array:
+    def _measure(self, states: Array, levels: Array, plant: Members) -> Array:
         controller, n = self.certified.controller, plant_size(self.certified.controller)
         commands = controller.law(states)
-        successors = advance(controller, self.plant, states, commands)
+        successors = advance(controller, plant, states, commands)
         decay = np.sqrt(controller.level(successors) / levels) / self.certified.lyapunov.decay
         low, high = lows(controller.inputs), highs(controller.inputs)
         effort = np.abs(2 * commands - low - high) / (high - low) * controller.enforce_ranges
         acting = states[:, n:] if controller.delay else commands
         detour = np.zeros(len(states))
-        for fraction in () if self.plant.discrete else (1 / 3, 2 / 3):
-            between = self.plant.step(states[:, :n], acting, fraction) - self.region.centre[:n]
+        for fraction in () if self.family.plant.discrete else (1 / 3, 2 / 3):
+            between = plant.step(states[:, :n], acting, fraction) - self.region.centre[:n]
             detour = np.maximum(detour, np.abs(between / self.region.extents[:n]).max(axis=1) / _DETOUR)
         sizes, allowed = self.certified.certificate.errors(states[:, :n], acting, successors[:, :n])
         return np.column_stack([decay, effort.max(axis=1), detour, (sizes / (allowed + 1e-300)).max(axis=1)])
 
-    def _note_failures(self, states: Array, levels: Array, scores: Array) -> None:
+    def _note_failures(self, states: Array, levels: Array, shares: Array, scores: Array) -> None:
         failing = np.flatnonzero((scores[:, :3] > 1 + _SLACK).any(axis=1))
         if not len(failing):
             return
@@ -148,5 +163,7 @@ class _Trial:
             "the state strays far outside the region between two samples",
         )
         self.counter_example = CounterExample(
-            states[row], float(levels[row]), failures[(scores[row] > 1 + _SLACK).argmax()]
+            states[row],
+            float(levels[row]),
+            failures[(scores[row] > 1 + _SLACK).argmax()] + self.family.in_words(shares[row]),
         )

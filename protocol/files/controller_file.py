@@ -110,7 +110,7 @@ class ControllerFile:
             deviation = w @ (np.hstack([self.K, self.recursion.gain]) if self.recursion else self.K).T
             if self.K_w.any():
                 matrix = np.eye(m) - np.einsum("ikj,...j->...ik", self.K_w.reshape(m, m, -1), z)
-                deviation = _solve_each(matrix, deviation)
+                deviation = solve_each(matrix, deviation)
         commands = setpoints(self.inputs) + deviation
         return np.clip(commands, lows(self.inputs), highs(self.inputs)) if self.saturates else commands
 
@@ -172,6 +172,8 @@ class ControllerFile:
             if recursion is None or any(state.source for state in states):
                 raise root.error("observer", "it needs a recursion, and measured states; run `safedmd design` again")
             observer = Observer.read(root.table("observer"), len(states), len(recursion.limits))
+        if governor and recursion and governor.gauge is not None:
+            root.table("governor").array("gauge", (None, recursion.update.shape[1]))
         sides = (len(recursion.deviation),) if recursion else (len(states), size)
         return cls(
             name=check_name(root.text("name"), root.where("name")),
@@ -229,7 +231,7 @@ class ControllerFile:
         }
 
 
-def _solve_each(matrices: Array, vectors: Array) -> Array:
+def solve_each(matrices: Array, vectors: Array) -> Array:
     """NaN for a singular matrix, where numpy would raise for the whole stack."""
     if vectors.shape[-1] == 1:  # many times quicker
         return np.where(matrices[..., 0] == 0, np.nan, vectors / matrices[..., 0])

@@ -64,7 +64,8 @@ class Governor:
 
     Each of `signals` has the reference range as its range. A move of v disturbs the loop by at most `costs`·|Δv|,
     in units of √V. What has been spent so fades by `decay` each sample, and a move never takes it above `budget`.
-    The first sample sets v to `start`·z within the range, and counts √V + `slack` as spent.
+    The first sample sets v to `start`·z within the range, and counts √V + `slack` as spent. With a `gauge`, no more
+    than ‖`gauge`·w‖ + `slack` ever counts as spent, so a loop that keeps up is given its references sooner.
     """
 
     signals: tuple[Signal, ...]
@@ -73,6 +74,7 @@ class Governor:
     budget: float
     decay: float
     slack: float
+    gauge: Array | None = None
 
     @classmethod
     def read(cls, table: Table, states: Sequence[Signal], size: int) -> "Governor":
@@ -88,7 +90,8 @@ class Governor:
             raise table.error("", "expected positive costs, and ranges about the setpoint; run `safedmd design` again")
         budget, decay = table.number("budget", above=0), table.number("decay", at_least=0, at_most=1)
         start = table.array("start", (len(tracked), size))
-        return cls(signals, start, costs, budget, decay, table.number("slack", at_least=0))
+        gauge = table.array("gauge", (None, None)) if "gauge" in table else None
+        return cls(signals, start, costs, budget, decay, table.number("slack", at_least=0), gauge)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -99,13 +102,25 @@ class Governor:
             "budget": float(self.budget),
             "decay": float(self.decay),
             "slack": float(self.slack),
-        }
+        } | ({} if self.gauge is None else {"gauge": self.gauge.tolist()})
 
     @property
     def span(self) -> tuple[Array, Array]:
         """The lowest and the highest v."""
         centre = setpoints(self.signals)
         return lows(self.signals) - centre, highs(self.signals) - centre
+
+    def narrowed(self, share: float) -> "Governor":
+        """With this share of the ranges and of the budget."""
+        signals = tuple(
+            replace(
+                each,
+                low=each.low + (1 - share) * (each.setpoint - each.low),
+                high=each.high - (1 - share) * (each.high - each.setpoint),
+            )
+            for each in self.signals
+        )
+        return replace(self, signals=signals, budget=share * self.budget)
 
     def first(self, z: Array) -> Array:
         """v at the first sample."""
@@ -114,9 +129,12 @@ class Governor:
     def first_spent(self, level: Array) -> Array:
         return np.asarray(np.sqrt(np.minimum(level, 1)) + self.slack)
 
-    def advance(self, v: Array, spent: Array, references: Array) -> tuple[Array, Array]:
-        """(v, what is spent) at the next sample, for references in physical units."""
+    def advance(self, w: Array, spent: Array, references: Array) -> tuple[Array, Array]:
+        """(v, what is spent) at a sample whose `w` still has the v of the last one. `references` are physical."""
+        v, spent = w[..., -len(self.signals) :], self.decay * spent
+        if self.gauge is not None:
+            spent = np.fmin(spent, np.linalg.norm(w @ self.gauge.T, axis=-1) + self.slack)
         gap = np.clip(references - setpoints(self.signals), *self.span) - v
-        wanted, spent = np.abs(gap) @ self.costs, self.decay * spent
+        wanted = np.abs(gap) @ self.costs
         taken = np.clip(self.budget - spent, 0, wanted)
         return v + gap * (taken / np.maximum(wanted, 1e-300))[..., None], spent + taken

@@ -70,6 +70,7 @@ def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
         tables |= {"first_reference": governor.start, "cost": governor.costs, "rest": setpoints(file.tracked)}
         tables |= {"lowest": lows(file.tracked), "highest": highs(file.tracked)}
         tables["pace"] = np.array([governor.budget, governor.decay, governor.slack])
+        tables |= {} if governor.gauge is None else {"gauge": governor.gauge}
     if file.planner is not None:
         tables |= planner_tables(file.planner, file.dt)
     if (observer := file.observer) is not None:

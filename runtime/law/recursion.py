@@ -14,6 +14,7 @@ class RecursionSteps:
         self.m, self.size = file.K.shape
         self.count, self.tracked = len(file.recursion.limits), len(file.tracked)
         self.first_reference = self.size + self.count  # where v starts in w
+        self.gauge = file.governor.gauge if file.governor else None
         self.has_level = file.lyapunov is not None
         self.rounding = Tolerances.of(single=code.syntax.single).rounding
 
@@ -78,6 +79,8 @@ class RecursionSteps:
 
     def _govern(self) -> None:
         code, v = self.code, f"z[{self.first_reference} + i]"
+        if self.gauge is not None:
+            self._measure(*self.gauge.shape)
         code.variable("wanted", self.zero)
         with code.loop("i", 0, self.tracked):
             code.do(f"wanted += cost[i] * {self.call('fabs', f'target[i] - {v}')}")
@@ -87,6 +90,17 @@ class RecursionSteps:
                 part_way = f"{v} + (target[i] - {v}) * (room / wanted)"
                 code.do(f"{v} = {self.choose('wanted <= room', 'target[i]', part_way)}")
             code.do(f"spent += {self.choose('wanted <= room', 'wanted', 'room')}")
+
+    def _measure(self, rows: int, width: int) -> None:
+        code = self.code
+        code.variable("squares", self.zero)
+        with code.loop("i", 0, rows):
+            code.variable("reading", self.zero)
+            with code.loop("j", 0, width):
+                code.do(f"reading += gauge[{width} * i + j] * z[j]")
+            code.do("squares += reading * reading")
+        code.define("measured", f"{self.call('sqrt', 'squares')} + pace[2]")
+        code.do(f"spent = {self.choose('measured < spent', 'measured', 'spent')}")
 
     def _start(self) -> None:
         code, width = self.code, self.size + self.tracked

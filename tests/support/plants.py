@@ -1,12 +1,16 @@
 """True plants written apart from the product, and judges of a controller that share no code with the designer."""
 
+import functools
+
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.linalg import solve_discrete_are
 
-from safedmd.designer import Problem
+from safedmd.designer import Problem, design
 from safedmd.designer.definition import definition_of
 from safedmd.designer.sources.kinds import open_source
 from safedmd.examples import example_path
+from safedmd.protocol.signals import PreviousInput
 
 PENDULUM = {"states": {"theta": (-3.5, 3.5), "omega": (-8, 8)}, "inputs": {"torque": (-30, 30)}, "dt": 0.01}
 VAN_DER_POL = {"states": {"x": (-2, 2), "v": (-2, 2)}, "inputs": {"u": (-10, 10)}, "dt": 0.01}
@@ -14,6 +18,11 @@ VAN_DER_POL = {"states": {"x": (-2, 2), "v": (-2, 2)}, "inputs": {"u": (-10, 10)
 
 def example(name, /, **changes):
     return Problem.load(example_path(name)).replace(**changes)
+
+
+@functools.cache
+def designed(name, **keys):
+    return design(example(name, design=keys))
 
 
 def pendulum(x, u):
@@ -57,7 +66,9 @@ def points_in_region(controller, count=4000, seed=5):
     points = [state.setpoint for state in controller.states] + (
         rays * (radii / np.linalg.norm(rays, axis=1))[:, None]
     ) @ axes.T
-    return points[controller.level(points) <= 1]
+    pending = [(x.low, x.high) if isinstance(x.source, PreviousInput) else (-np.inf, np.inf) for x in controller.states]
+    possible = (np.clip(points, *np.transpose(pending)) == points).all(axis=1)
+    return points[(controller.level(points) <= 1) & possible]
 
 
 def worst_decay(controller, field, count=4000):
@@ -69,6 +80,26 @@ def worst_decay(controller, field, count=4000):
     else:
         successors = flow(field, states, commands, controller.dt)
     return np.sqrt(controller.level(successors) / controller.level(states)).max() / controller.lyapunov.decay
+
+
+def slopes_at_rest(field, n, m, dt=0.01):
+    """(A, B) of the sampled plant at the origin."""
+    nudges = 1e-5 * np.eye(n + m)
+    rises = flow(field, nudges[:, :n], nudges[:, n:], dt) - flow(field, -nudges[:, :n], -nudges[:, n:], dt)
+    return np.split(rises.T / 2e-5, [n], axis=1)
+
+
+def peak_sensitivity(result, field, *, lqr=False):
+    """At the true plant's inputs: of the design, or of the LQR that its ranges weight."""
+    file = result.controller
+    x, u = (np.array([signal.high for signal in signals]) for signals in (file.states, file.inputs))
+    A, B = slopes_at_rest(field, len(x), len(u), file.dt)
+    A, B, K = A * x / x[:, None], B * u / x[:, None], file.law(1e-7 * np.diag(x)).T / 1e-7 / u[:, None]
+    if lqr:
+        cost = solve_discrete_are(A, B, np.eye(len(x)), np.eye(len(u)))
+        K = -np.linalg.solve(np.eye(len(u)) + B.T @ cost @ B, B.T @ cost @ A)
+    loops = [K @ np.linalg.solve(z * np.eye(len(x)) - A, B) for z in np.exp(1j * np.geomspace(1e-4, np.pi, 500))]
+    return np.linalg.norm(np.linalg.inv(np.eye(len(u)) - loops), 2, axis=(1, 2)).max()
 
 
 def inputs_in_range(controller):

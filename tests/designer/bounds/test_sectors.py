@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from safedmd.designer.bounds.sectors import enclose
+from safedmd.designer.bounds.sectors import enclose, slope_range
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.expressions.tree import FUNCTIONS
 from safedmd.protocol.signals import Signal
@@ -74,3 +74,15 @@ def test_a_spike_that_samples_would_miss_is_enclosed():
 )
 def test_no_bound_is_claimed_across_a_singularity(text):
     assert not envelope([text], [0, 0, 1], (1, 1))[1].finite
+
+
+@pytest.mark.parametrize("text", ["sin(x)*y", "x^2*y - tanh(3*y)", "abs(x)*x + exp(x*y/4)"])
+def test_slopes_bound_the_difference_between_any_two_points(text):
+    states, widths = (Signal("x", -9, 9, 0.3), Signal("y", -9, 9, -1)), np.array([2.0, 1.5])
+    dictionary, weights = Dictionary.parse(states, [text], "test"), np.array([[0.5, 0, -2]])
+    (centre,), (radius,) = slope_range(dictionary, weights, widths)
+    first, second = np.random.default_rng(0).uniform(-1, 1, (2, 20_000, 2))
+    second[::2] = np.clip(first[::2] + 1e-3 * second[::2], -1, 1)
+    rise = (dictionary.lift([0.3, -1] + second * widths) - dictionary.lift([0.3, -1] + first * widths)) @ weights[0]
+    used = np.abs(rise - (second - first) @ centre) / (np.abs(second - first) @ radius + 1e-12)
+    assert 0.7 < used.max() <= 1

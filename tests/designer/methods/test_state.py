@@ -1,14 +1,22 @@
 """The `state` method on plants with equations. Every certificate is judged on scipy's integration of the truth."""
 
-import functools
-
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from safedmd.designer import CertificationError, Problem, design
+from safedmd.protocol.signals import PreviousInput
 from support import plants
-from support.plants import example, flow, inputs_in_range, pendulum, points_in_region, worst_decay
+from support.plants import (
+    designed,
+    example,
+    flow,
+    inputs_in_range,
+    peak_sensitivity,
+    pendulum,
+    points_in_region,
+    worst_decay,
+)
 
 EXAMPLES = {
     "pendulum": (plants.pendulum, 69),
@@ -20,28 +28,28 @@ EXAMPLES = {
 }
 
 
-@functools.cache
-def designed(name):
-    return design(example(name))
-
-
 def assert_true_certificate(result, field):
     controller = result.controller
     reach = np.sqrt(np.diag(np.linalg.inv(controller.lyapunov.P_inverse)))
     assert result.grade == "validated"
     assert worst_decay(controller, field) <= 1
     assert inputs_in_range(controller)
-    assert all(
-        x.low <= x.setpoint - r and x.setpoint + r <= x.high for x, r in zip(controller.states, reach, strict=True)
-    )
+    for x, r in zip(controller.states, reach, strict=True):
+        assert isinstance(x.source, PreviousInput) or x.low <= x.setpoint - r <= x.setpoint + r <= x.high
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_examples_are_validated_large_and_brisk(name):
     field, volume = EXAMPLES[name]
-    assert_true_certificate(designed(name), field)
-    assert designed(name).summary()["volume"] >= 0.9 * volume
-    assert designed(name).summary()["time_constant"] < 4
+    largest, usual = designed(name, objective="region"), designed(name)
+    for result in (largest, usual):
+        assert_true_certificate(result, field)
+        assert result.summary()["time_constant"] < 4
+    assert largest.summary()["volume"] >= 0.9 * volume
+    assert usual.summary()["volume"] >= 0.85 * largest.summary()["volume"]
+    assert not largest.controller.saturates
+    assert peak_sensitivity(usual, field) <= 1.25 * peak_sensitivity(usual, field, lqr=True)
+    assert usual.summary()["margins"]["peak_sensitivity"] == pytest.approx(peak_sensitivity(usual, field), rel=1e-3)
 
 
 def test_the_reported_volume_is_the_regions():

@@ -131,7 +131,7 @@ def test_a_refuted_region_shrinks_to_one_that_holds():
     def field(x, u):
         return pendulum(x, u + 40 * np.maximum(x[0] - 2, 0))
 
-    certified = read_certified(design(example("pendulum")).controller)
+    certified = read_certified(design(example("pendulum", design={"objective": "region"})).controller)
     other = example(
         "pendulum", plant={"dynamics": {"omega": "g*sin(theta) - 0.01*omega + torque + 40*max(theta - 2, 0)"}}
     )

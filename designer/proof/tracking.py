@@ -1,0 +1,182 @@
+"""The certificate of a `state` law that follows references, and its check from the exported numbers.
+
+About the equilibrium of any reference in range and any load up to the stated one, the ellipsoid of `P_inverse`
+keeps all ranges, and the distance in it shrinks each sample. The governor never lets that distance pass 1.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+
+from safedmd.designer.bounds.equilibria import Equilibria, IntegralLaw
+from safedmd.designer.bounds.error import SlopeBound
+from safedmd.designer.linear_algebra import balanced_inverse, extents, is_positive
+from safedmd.designer.proof.inequalities import require
+from safedmd.designer.proof.state import StateCertificate
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.recursion import Recursion
+from safedmd.protocol.files.tables import Table
+from safedmd.protocol.signals import names
+
+
+@dataclass(frozen=True, eq=False)
+class TrackingCertificate:
+    """In box units, on ξ = (states, integrators). `base.bound` is a `SlopeBound` but for its `offsets`.
+
+    `follows`·v is close to the equilibrium. The integrators also gain `windup`·(u − μ).
+    """
+
+    base: StateCertificate
+    offsets: Array
+    speeds: Array
+    K_q: Array
+    K_v: Array
+    windup: Array
+    span: Array
+    load: Array
+    follows: Array
+    P_inverse: Array
+
+    def step(self, states: Array, inputs: Array) -> Array:
+        return self.base.step(states, inputs)
+
+    def errors(self, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
+        sizes, allowed = self.base.errors(states, inputs, successors)
+        return sizes, allowed + self.offsets
+
+    def shrunk(self, level: float) -> "TrackingCertificate":
+        """Fewer starts and references leave the ellipsoid as it is."""
+        return self
+
+    def units(self, controller: ControllerFile) -> tuple[Array, Array]:
+        """Of ξ, and of v."""
+        widths = self.base.model.box.half_widths[: len(controller.states)]
+        return np.append(widths, np.ones(len(self.speeds))), widths[tracked_indices(controller)]
+
+    def recursion(self, controller: ControllerFile, limits: Array) -> Recursion:
+        """The one that is certified, in physical units."""
+        (units, v_units), inputs = self.units(controller), self.base.model.box.inputs
+        size, count, entries = len(controller.states), len(self.speeds), controller.dictionary.size
+        gain, windup = inputs[:, None] * np.hstack([self.K_q, self.K_v / v_units]), self.windup / inputs
+        integrated = np.diag(self.speeds / v_units)
+        update = np.hstack([integrated @ np.eye(entries)[tracked_indices(controller)], np.eye(count), -integrated])
+        follows = self.follows * units[:, None] / v_units
+        # The integrators start where they make the distance smallest.
+        nearest = -np.linalg.solve(self.P_inverse[size:, size:], self.P_inverse[size:, :size]) / units[:size]
+        start = np.hstack([nearest @ np.eye(size, entries), follows[size:] - nearest @ follows[:size]])
+        deviation = np.hstack([np.eye(size, entries), np.zeros((size, count)), -follows[:size]])
+        return Recursion(gain, update - windup @ np.hstack([controller.K, gain]), windup, start, limits, deviation)
+
+    def gauge(self, controller: ControllerFile) -> Array:
+        """The distance from `follows`·v is the length of this times w."""
+        (units, v_units), size, entries = self.units(controller), len(controller.states), controller.dictionary.size
+        xi = np.insert(np.diag(1 / units), [size] * (entries - size), 0, axis=1)
+        return np.asarray(np.linalg.cholesky(self.P_inverse).T @ np.hstack([xi, -self.follows / v_units]), dtype=float)
+
+    def verify(self, controller: ControllerFile) -> float:
+        """The margin of the primal inequality. Raises unless it is positive and all of the claim holds."""
+        base, recursion, lyapunov = self.base, controller.recursion, controller.lyapunov
+        assert recursion is not None
+        assert lyapunov is not None
+        box, size = base.model.box, len(controller.states)
+        base.require_box(controller, self.load * box.inputs)
+        require(base.backup is not None and not controller.K_w.any(), "it is for a clipped law without K_w")
+        assert base.backup is not None
+        require(is_positive(self.P_inverse), "its ellipsoid is none")
+        expected = self.recursion(controller, recursion.limits)
+        require(
+            all(_same(getattr(recursion, part.name), getattr(expected, part.name)) for part in fields(Recursion)),
+            "the integrators are not the certified ones",
+        )
+        law = IntegralLaw(
+            tracked_indices(controller),
+            self.speeds,
+            np.hstack([base.linear_gain(controller), self.K_q]),
+            self.K_v,
+            np.pad(base.feedforward, ((0, 0), (0, box.n))),
+            np.hstack([base.input_slopes, self.K_q]),
+            base.input_remainder(controller),
+        )
+        bound = SlopeBound(base.bound.directions, base.bound.gains, base.bound.probes, self.offsets)
+        rest = Equilibria.find(base.model, base.slopes, bound, law, self.span, self.load)
+        require(rest is not None, "not every reference is proved to have an equilibrium")
+        assert rest is not None
+        P = balanced_inverse(self.P_inverse)
+        reach = rest.state_reach + np.sqrt(np.diag(P))
+        require((reach[: box.n] <= 1).all(), "a state may leave the box in which the error is bounded")
+        require((reach[size:] < recursion.limits).all(), "an integrator may reach its limit")
+        effort = rest.input_reach + law.remainder + extents(law.slopes + base.backup, P)
+        require((effort < 1).all(), "an input may leave its range")
+        self._require_governed(controller, rest, P)
+        windup = np.pad(self.windup, ((size, 0), (0, 0)))
+        return base.margin(rest.channels, law.K, self.P_inverse, lyapunov.decay, windup)
+
+    def _require_governed(self, controller: ControllerFile, rest: Equilibria, P: Array) -> None:
+        governor, lyapunov, (units, v_units) = controller.governor, controller.lyapunov, self.units(controller)
+        assert governor is not None
+        assert lyapunov is not None
+        size, needs = len(controller.states), Pace.of(rest, self.P_inverse, self.follows, self.load)
+        require((np.abs(governor.span) <= self.span * v_units).all(), "the reference range is wider than certified")
+        paced = (governor.costs * v_units >= needs.costs).all() and governor.decay >= lyapunov.decay
+        paced &= governor.gauge is None or _same(governor.gauge, self.gauge(controller))
+        require(
+            paced and governor.slack >= needs.offset and governor.budget + needs.load <= 1, "references move too fast"
+        )
+        starts = balanced_inverse(lyapunov.P_inverse * np.outer(units[:size], units[:size]))
+        furthest = np.sqrt(eigh(starts, P[:size, :size], eigvals_only=True)[-1])
+        require(furthest + needs.offset <= 1, "the region holds starts outside the ellipsoid")
+
+    def to_json(self) -> dict[str, Any]:
+        own = {part.name: getattr(self, part.name).tolist() for part in fields(self)[1:]}
+        return self.base.to_json() | {"tracking": own}
+
+    @classmethod
+    def read(cls, table: Table, controller: ControllerFile) -> "TrackingCertificate":
+        base, own = StateCertificate.read(table, controller), table.table("tracking")
+        m, count = len(controller.inputs), len(controller.tracked)
+        size = len(controller.states) + count
+        sizes = [
+            own.array(key, (length,)) for key, length in (("offsets", base.model.box.n), ("span", count), ("load", m))
+        ]
+        require(all((each >= 0).all() for each in sizes), "a size is negative")
+        shapes = {
+            "speeds": (count,),
+            "K_q": (m, count),
+            "K_v": (m, count),
+            "windup": (count, m),
+            "follows": (size, count),
+            "P_inverse": (size, size),
+        }
+        offsets, span, load = sizes
+        return cls(
+            base, offsets=offsets, span=span, load=load, **{key: own.array(key, shape) for key, shape in shapes.items()}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """In radii of the ellipsoid: what a unit move of each reference costs, and the load, and a start's doubt."""
+
+    costs: Array
+    load: float
+    offset: float
+
+    @classmethod
+    def of(cls, rest: Equilibria, P_inverse: Array, follows: Array, load: Array) -> "Pace":
+        count = follows.shape[1]
+        costs = [rest.shift(P_inverse, unit) for unit in np.eye(count, count + len(load))]
+        return cls(np.array(costs), rest.shift(P_inverse, np.pad(load, (count, 0))), rest.offset(P_inverse, follows))
+
+
+def tracked_indices(controller: ControllerFile) -> list[int]:
+    return [names(controller.states).index(name) for name in names(controller.tracked)]
+
+
+def _same(stored: Array, expected: Array) -> bool:
+    """Up to the rounding that another machine's arithmetic may bring."""
+    return stored.shape == expected.shape and bool(
+        (np.abs(stored - expected) <= 1e-9 * np.abs(expected).max(axis=0)).all()
+    )

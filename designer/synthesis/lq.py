@@ -1,0 +1,84 @@
+"""Linear-quadratic gains for the plant at its setpoint: what gives a loop its damping and its margins."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
+
+from safedmd.designer.linear_algebra import delayed
+from safedmd.designer.model.linear import Dynamics, jacobians, peak_of, sensitivity
+from safedmd.designer.problem.box import Box
+from safedmd.designer.problem.outline import Outline
+from safedmd.designer.problem.settings import Settings
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.signals import highs, lows, names, setpoints
+
+_INTEGRAL_SHARE = 1.0  # of the speed of the slowest mode: faster integrators start to ring
+_FASTEST_INTEGRAL = 0.1  # for each sample
+_EFFORTS = (1.0, 1 / 4, 4.0, 1 / 16, 16.0, 1 / 64, 1 / 256)  # factors on the inputs' weights
+_MOST_PEAK = 1.2  # times that of the LQ gain that the ranges give
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPlant:
+    """ξ⁺ = A ξ + B u, with the costs Q and R. ξ is the states, any pending inputs, and any integrators.
+
+    `units` are half of the ranges of the states and the inputs, in which all of this is.
+    """
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    units: Box
+    rate: float | None  # the decay that was asked for
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, outline: Outline, settings: Settings) -> "LinearPlant":
+        signals, n = outline.states + outline.inputs, len(outline.states)
+        units = Box(setpoints(signals), (highs(signals) - lows(signals)) / 2, n)
+        A, B = jacobians(dynamics, units)
+        A, B = delayed(A, B) if settings.delay else (A, B)
+        weights = np.array([settings.goals.weights.get(name, 1.0) for name in names(signals)])
+        return cls(A, B, np.diag(np.pad(weights[:n], (0, len(A) - n))), np.diag(weights[n:]), units, settings.rate)
+
+    def gain(self, effort: float = 1.0) -> Array | None:
+        """Every mode decays faster than was asked for, with some room for the model's error."""
+        growth = np.exp(1.1 * (self.rate or 0.0))
+        A, B, R = growth * self.A, growth * self.B, effort * self.R
+        try:
+            cost = solve_discrete_are(A, B, self.Q, R)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        return np.asarray(-np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A), dtype=float)
+
+    def peak(self, K: Array | None) -> float:
+        """M_s; infinite for a loop that is unstable."""
+        S = None if K is None else sensitivity(self.A, self.B, K)
+        return np.inf if S is None else peak_of(S)
+
+    def gains(self, *, as_weighted: bool) -> Iterator[Array]:
+        """The one that the weights give; then stronger and weaker ones whose margins are about as good."""
+        most = _MOST_PEAK * self.peak(self.gain())
+        for effort in _EFFORTS[: 1 if as_weighted else None]:
+            if (K := self.gain(effort)) is not None and self.peak(K) < most:
+                yield K
+
+    def slowest(self, K: Array) -> float:
+        """The decay in one sample of the loop's slowest mode."""
+        return float(-np.log(max(np.abs(np.linalg.eigvals(self.A + self.B @ K)).max(), 1e-3)))
+
+    def integrating(self, tracked: list[int]) -> tuple["LinearPlant", float]:
+        """With q⁺ = q + speed·x for each tracked state, and that speed."""
+        K, size, count = self.gain(), len(self.A), len(tracked)
+        speed = min(_INTEGRAL_SHARE * (1.0 if K is None else self.slowest(K)), _FASTEST_INTEGRAL)
+        A = np.block([[self.A, np.zeros((size, count))], [speed * np.eye(size)[tracked], np.eye(count)]])
+        Q = block_diag(self.Q, np.diag(np.diag(self.Q)[tracked]))
+        return replace(self, A=A, B=np.pad(self.B, ((0, count), (0, 0))), Q=Q), speed
+
+    def in_units_of(self, box: Box, K: Array, integrators: int = 0) -> Array:
+        """An integrator keeps its units."""
+        ratios = box.half_widths / self.units.half_widths
+        columns = np.append(ratios[: K.shape[1] - integrators], np.ones(integrators))
+        return np.asarray(K * columns / ratios[box.n :, None])

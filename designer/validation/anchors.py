@@ -1,0 +1,124 @@
+"""The loop of a law with integrators, about its equilibria on any plant or model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safedmd.designer.linear_algebra import extents
+from safedmd.designer.model.linear import Dynamics
+from safedmd.designer.proof.certified import Certified
+from safedmd.designer.proof.tracking import TrackingCertificate
+from safedmd.designer.validation.closed_loop import advance, plant_size
+from safedmd.designer.validation.region import Region
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.files.controller_file import ControllerFile, solve_each
+from safedmd.protocol.signals import setpoints
+
+_NEWTON_STEPS, _AT_REST, _NUDGE = 12, 1e-11, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedLoop:
+    """ξ is in the certificate's units, and v, the references from the setpoint, in physical ones."""
+
+    controller: ControllerFile
+    certificate: TrackingCertificate
+
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        return self.certificate.units(self.controller)
+
+    def states(self, xi: Array) -> Array:
+        """The controller's whole ones, in physical units."""
+        return np.asarray(setpoints(self.controller.states) + (xi * self._units[0])[..., : len(self.controller.states)])
+
+    def joined(self, states: Array, integrators: Array) -> Array:
+        return np.concatenate([states - setpoints(self.controller.states), integrators], axis=-1) / self._units[0]
+
+    def respond(self, xi: Array, v: Array) -> tuple[Array, Array]:
+        """(the commands, the integrators a sample later), by the law in the file."""
+        controller, integrators = self.controller, xi[..., len(self.controller.states) :]
+        assert controller.recursion is not None
+        w = np.concatenate([controller.dictionary.lift(self.states(xi)), integrators, v + 0 * integrators], axis=-1)
+        commands = controller.law_at(w)
+        return commands, controller.recursion.advance(w, commands - setpoints(controller.inputs))
+
+    def step(self, dynamics: Dynamics, xi: Array, v: Array) -> Array:
+        commands, integrators = self.respond(xi, v)
+        return self.joined(advance(self.controller, dynamics, self.states(xi), commands), integrators)
+
+    def acting(self, xi: Array, v: Array) -> Array:
+        """The inputs that drive the plant over this sample."""
+        return self.states(xi)[..., plant_size(self.controller) :] if self.controller.delay else self.respond(xi, v)[0]
+
+    def distance(self, differences: Array) -> Array:
+        """In radii of the certified ellipsoid."""
+        return extents(differences, self.certificate.P_inverse)
+
+    def expected(self, v: Array) -> Array:
+        """Where the law takes the equilibria to be."""
+        return np.asarray(v / self._units[1] @ self.certificate.follows.T)
+
+    def equilibria(self, dynamics: Dynamics, v: Array) -> Array:
+        """One for each row, by Newton's method. NaN where there is none close by."""
+        xi = self.expected(v)
+        nudges = _NUDGE * np.eye(xi.shape[1])[:, None]
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                following = self.step(dynamics, xi, v)
+                restless = ~(np.abs(following - xi).max(axis=1) < _AT_REST)
+                if not restless.any():
+                    break
+                slopes = np.moveaxis(self.step(dynamics, xi + nudges, v) - following - nudges, 0, -1) / _NUDGE
+                xi = xi - solve_each(np.nan_to_num(slopes), following - xi)
+        return np.where(restless[:, None], np.nan, xi)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchored:
+    """States of a loop, each beside the equilibrium that the certificate measures it from.
+
+    `rest` has the plant's states and inputs there. Distances are in radii: `now`, and `after` a step to given states.
+    `in_radii` is the typical one of independent errors with given standard deviations.
+    """
+
+    rest: tuple[Array, Array]
+    now: Array
+    after: Callable[[Array], Array]
+    in_radii: Callable[[Array], float]
+
+    @classmethod
+    def of(cls, certified: Certified, states: Array) -> "Anchored":
+        controller, certificate, n = certified.controller, certified.certificate, plant_size(certified.controller)
+        commands = controller.law(states)
+
+        def whole(successors: Array) -> Array:
+            return np.hstack([successors, commands])[:, : states.shape[1]]
+
+        if not isinstance(certificate, TrackingCertificate):
+            rest = (
+                np.tile(setpoints(controller.states)[:n], (len(states), 1)),
+                setpoints(controller.inputs) + 0 * commands,
+            )
+            return cls(
+                rest,
+                np.sqrt(controller.level(states)),
+                lambda x: np.sqrt(controller.level(whole(x))),
+                Region(controller).in_radii,
+            )
+        loop = TrackedLoop(controller, certificate)
+        integrators, v = np.split(controller.first(states)[:, controller.dictionary.size :], 2, axis=1)
+        xi, anchors = loop.joined(states, integrators), loop.equilibria(certificate, v)
+        following = loop.respond(xi, v)[1]
+        return cls(
+            (loop.states(anchors)[:, :n], loop.acting(anchors, v)),
+            loop.distance(xi - anchors),
+            lambda x: loop.distance(loop.joined(whole(x), following) - anchors),
+            lambda deviations: float(
+                np.linalg.norm(
+                    loop.distance(np.eye(n, xi.shape[1]) * (deviations / certificate.base.model.box.states)[:, None])
+                )
+            ),
+        )
