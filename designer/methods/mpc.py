@@ -8,7 +8,7 @@ import numpy as np
 from safedmd.designer.methods.base import Task
 from safedmd.designer.methods.certifying import Fit, Proved
 from safedmd.designer.methods.state import StateMethod
-from safedmd.designer.planning.effort import worst_seconds
+from safedmd.designer.planning.effort import longest_horizon, worst_seconds
 from safedmd.designer.planning.limits import level_within_rate
 from safedmd.designer.planning.stages import add_planner, refute_plans
 from safedmd.designer.validation.verdict import Confidence, Verdict
@@ -95,6 +95,8 @@ def _advice(controller: ControllerFile, *, validated: bool) -> list[str]:
     advice = ["Ask controller.covers(x) before starting from x."]
     if not validated:
         advice.append("Supply what is missing before relying on this controller, and try it with care until then.")
+    elif controller.planner.horizon == longest_horizon(controller.planner, controller.dt):
+        advice.append("Plans are as long as dt leaves time for; a longer dt or horizon may cover more.")
     if (slowest := worst_seconds(controller.planner)) > controller.dt:
         advice.append(f"A sample may take {1000 * slowest:.2g} ms, more than dt; shorten the horizon, or lengthen dt.")
     return advice

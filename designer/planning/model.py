@@ -15,10 +15,11 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.expressions.parser import quote_name
 from safedmd.protocol.files.planner import PlanningModel
-from safedmd.protocol.signals import Signal
+from safedmd.protocol.signals import Signal, highs, lows
 
 MOST_TERMS = 32
-_MOST_SAMPLES = 5_000
+_FEWEST_SAMPLES, _MOST_SAMPLES = 200, 5_000
+_SPARE = 0.05  # of a range
 _MOST_FACTORS = 120
 _MOST_SEEDS = 1_500
 _GOOD_ENOUGH = 3e-4  # of a state's typical step
@@ -32,7 +33,7 @@ def fit_planning_model(
     states: Sequence[Signal], inputs: Sequence[Signal], observables: Sequence[str], samples: Samples, window: int = 1
 ) -> PlanningModel:
     """`observables` are the certificate's, and serve as factors beside each signal and its sine and cosine."""
-    signals = (*states, *inputs)
+    signals, samples = (*states, *inputs), within_reach(samples, states)
     angles = [quote_name(state.name) for state in states if 0.2 < state.high - state.low < 100]
     waves = [f"{wave}({name})" for name in angles for wave in ("sin", "cos")]
     further = list(dict.fromkeys([*waves, *observables]))[:_MOST_FACTORS]
@@ -45,6 +46,14 @@ def fit_planning_model(
     chosen = _Selection(few, window, values, at_rest).grow(len(signals))
     terms = Dictionary.parse(signals, ["*".join(texts[factor] for factor in term) for term in chosen], "planner")
     return refit(terms, samples, window)
+
+
+def within_reach(samples: Samples, states: Sequence[Signal]) -> Samples:
+    """Those that start and end about inside the ranges. No plan has the others, which can be far harder to fit."""
+    spare = _SPARE * (highs(states) - lows(states))
+    ends = np.array([samples.states, samples.successors])
+    inside = ((ends >= lows(states) - spare) & (ends <= highs(states) + spare)).all(axis=(0, 2))
+    return samples[inside] if inside.sum() >= _FEWEST_SAMPLES else samples
 
 
 def refit(terms: Dictionary, samples: Samples, window: int = 1) -> PlanningModel:

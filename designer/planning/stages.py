@@ -11,7 +11,7 @@ from safedmd.designer.planning.check import check_plans
 from safedmd.designer.planning.effort import longest_horizon
 from safedmd.designer.planning.library import stock_library, with_planner
 from safedmd.designer.planning.limits import data_cells, logged_limits, margins_for
-from safedmd.designer.planning.model import fit_planning_model, refit
+from safedmd.designer.planning.model import fit_planning_model, refit, within_reach
 from safedmd.designer.planning.objective import design_objective
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.sources.base import Progress, Source
@@ -103,15 +103,17 @@ def _limits(model: PlanningModel, source: Source) -> tuple[Array, Array, Indices
 def _residuals(model: PlanningModel, source: Source) -> Array:
     """At points that the model was not fitted to, or against the plant itself."""
     samples = (source.samples if source.truth else _held_out(source)).thinned(_ERROR_SAMPLES)
-    states, inputs = samples.states, samples.inputs
     if isinstance(source, Queried):
         signals = model.terms.states
         points = np.random.default_rng(1).uniform(lows(signals), highs(signals), (_ERROR_SAMPLES, len(signals)))
-        states, inputs = np.split(points, [states.shape[1]], axis=1)
-    successors = source.truth.step(states, inputs) if source.truth else samples.successors
-    return np.nan_to_num(successors - model.step(states, inputs), posinf=0, neginf=0)
+        states, inputs = np.split(points, [len(model.weights)], axis=1)
+        samples = Samples.independent(states, inputs, states)
+    if source.truth is not None:
+        samples = replace(samples, successors=source.truth.step(samples.states, samples.inputs))
+    samples = within_reach(samples, source.outline.states)
+    return np.nan_to_num(samples.successors - model.step(samples.states, samples.inputs), posinf=0, neginf=0)
 
 
 def _held_out(source: Source) -> Samples:
     check = source.samples.split().check
-    return check if len(check) else source.samples
+    return within_reach(check if len(check) else source.samples, source.outline.states)

@@ -3,6 +3,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from safedmd.protocol.errors import InputError
@@ -112,6 +114,21 @@ def test_the_rate_limit_holds_at_every_sample_with_or_without_a_plan():
         states, inputs, statuses = closed_loop(controller, start, 160)
         assert np.abs(np.diff(inputs[:, 0], prepend=0)).max() <= 60 * DT + 1e-12
         assert start is DOOMED or (np.abs(states[-1]).max() < 1e-3 and statuses.max() < Status.OUTSIDE_REGION)
+
+
+READINGS = st.one_of(st.floats(-8, 8), st.floats(-1e308, 1e308))
+
+
+@settings(deadline=None, derandomize=True, max_examples=40)
+@given(st.lists(st.tuples(READINGS, READINGS, st.sampled_from([0, 0, 3, 10**15])), min_size=1, max_size=12))
+def test_whatever_is_read_or_skipped_the_input_keeps_its_limits(samples):
+    controller, last = Controller(planning_controller(rate_limit=60)), 0.0
+    for *x, skipped in samples:
+        controller.skip(skipped)
+        status, (u,) = step_at(controller, x)
+        assert abs(u) <= 6
+        assert status >= Status.SINGULAR or abs(u - last) <= 60 * DT + 1e-12
+        last = u
 
 
 @needs_compiler
