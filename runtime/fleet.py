@@ -43,17 +43,28 @@ class Fleet:
     def covers(self, starts: Array) -> Mask:
         return np.array([self.first_step(start) for start in starts], dtype=bool)
 
-    def run(self, plant: Step, starts: Array, steps: int, linger: int | None = None) -> Iterator[Moment]:
-        """Each loop runs for `steps` samples, or until the certified law has had it for more than `linger`."""
+    def run(
+        self, plant: Step, starts: Array, steps: int, linger: int, parameters: Array | None = None
+    ) -> Iterator[Moment]:
+        """Each loop runs for `steps` samples, or until the certified law has had it for more than `linger`.
+
+        The plant gets each start's row of `parameters` after its inputs.
+        """
+        constants = starts[:, :0] if parameters is None else parameters
+
+        def step(rows: Indices, states: Array, inputs: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return plant(states, np.hstack([inputs, constants[rows]]))
+
         self.kernel.reset()
         fresh = self.kernel.block.copy()
         batch = max(_MOST_BYTES // fresh.nbytes, 1)
         for first in range(0, len(starts), batch):
             rows = np.arange(first, min(first + batch, len(starts)))
-            yield from self._run(np.tile(fresh, (len(rows), 1)), plant, rows, starts[rows], steps, linger)
+            yield from self._run(np.tile(fresh, (len(rows), 1)), step, rows, starts[rows], steps, linger)
 
     def _run(
-        self, blocks: Array, plant: Step, rows: Indices, states: Array, steps: int, linger: int | None
+        self, blocks: Array, step: Callable[..., Array], rows: Indices, states: Array, steps: int, linger: int
     ) -> Iterator[Moment]:
         x, u, memory, plan = (self._view(blocks, name) for name in ("x", "u", "memory", "plan_memory"))
         addresses = blocks.ctypes.data + blocks.strides[0] * np.arange(len(blocks))
@@ -65,12 +76,11 @@ class Fleet:
             planned = plan[active, Slot.COST] != -1
             yield Moment(rows[active], states, u[active], statuses, memory[active, LEVEL], planned)
             rested[active] = np.where(planned, 0, rested[active] + 1)
-            going = (rested[active] <= (steps if linger is None else linger)) & np.isfinite(states).all(axis=1)
+            going = (rested[active] <= linger) & np.isfinite(states).all(axis=1)
             active, states = active[going], states[going]
             if not len(active):
                 return
-            with np.errstate(all="ignore"):
-                states = plant(states, pending[active] if self.controller.delay else u[active])
+            states = step(rows[active], states, pending[active] if self.controller.delay else u[active])
             pending[active] = u[active]
 
     def _view(self, blocks: Array, name: str) -> Array:

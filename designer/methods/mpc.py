@@ -11,6 +11,7 @@ from safedmd.designer.methods.state import StateMethod
 from safedmd.designer.planning.effort import longest_horizon, worst_seconds
 from safedmd.designer.planning.limits import level_within_rate
 from safedmd.designer.planning.stages import add_planner, refute_plans
+from safedmd.designer.problem.box import reach_of
 from safedmd.designer.validation.verdict import Confidence, Verdict
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -23,7 +24,6 @@ NEEDS_STATES = (
 
 class MpcMethod(StateMethod):
     name = "mpc"
-    covers_tolerance = False
     keys = (*StateMethod.keys, "horizon", "rate_limit")
 
     def learn(self, task: Task) -> Fit:
@@ -35,10 +35,14 @@ class MpcMethod(StateMethod):
         return super().learn(task)
 
     def propose(self, task: Task, model: Fit) -> Proved:
-        """The certified law knows no rate limit, so its region is cut to where it keeps one anyway."""
-        proved, rates = super().propose(task, model), task.settings.planning.rate_limit
+        proved, rates, goals = super().propose(task, model), task.settings.planning.rate_limit, task.settings.goals
+        clipped = reach_of(proved.certified.controller.inputs) < 0.99 * task.source.input_reach()
+        if clipped.any() and not goals.track:  # plans would be held to this law's inputs; the other law is not clipped
+            settings = replace(task.settings, goals=replace(goals, objective="region"))
+            proved = super().propose(replace(task, settings=settings), model)
         if rates is None or proved.certified.controller.tracked:
             return proved
+        # The certified law knows no rate limit, so its region is cut to where it keeps one anyway.
         certified = proved.certified
         dynamics = task.source.truth or certified.certificate
         level = level_within_rate(certified.controller, dynamics, rates * task.source.outline.dt)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedmd.designer.model.linear import Dynamics
+from safedmd.designer.data.family import Family
 from safedmd.designer.planning.effort import seconds_per_knot
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.validation.closed_loop import at_rest
@@ -13,9 +13,10 @@ from safedmd.designer.validation.verdict import Confidence, CounterExample, Verd
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import plural
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.files.planner import PlanningModel
 from safedmd.protocol.signals import highs, lows
 from safedmd.protocol.status import Status
-from safedmd.runtime.fleet import Fleet
+from safedmd.runtime.fleet import Fleet, Step
 
 _MOST_STARTS, _FEWEST_STARTS, _ENOUGH = 10_000, 2_000, 500
 _EDGE_STARTS, _BISECTIONS = 1_000, 8
@@ -26,10 +27,16 @@ _LINGER = 20  # samples under the certified law that show a rate limit does not 
 
 
 def check_plans(
-    controller: ControllerFile, dynamics: Dynamics, outline: Outline, confidence: Confidence, seed: int, *, brief: bool
+    controller: ControllerFile,
+    plant: Family | PlanningModel,
+    outline: Outline,
+    confidence: Confidence,
+    seed: int,
+    *,
+    brief: bool,
 ) -> Verdict:
     """The ranges that the loop must keep are those of `outline`. A `brief` check tries the fewest starts."""
-    trial = _Trial(controller, dynamics, outline, np.random.default_rng([seed, 2]))
+    trial = _Trial(controller, plant, outline, np.random.default_rng([seed, 2]))
     # Failures crowd at the edge, so it comes first. It also says how many uniform starts can be afforded.
     edge = trial.edge()
     on_edge = trial.run(edge)
@@ -66,9 +73,11 @@ class _Outcome:
 
 
 class _Trial:
-    def __init__(self, controller: ControllerFile, dynamics: Dynamics, outline: Outline, rng: np.random.Generator):
+    def __init__(
+        self, controller: ControllerFile, plant: Family | PlanningModel, outline: Outline, rng: np.random.Generator
+    ):
         assert controller.planner is not None
-        self.planner, self.fleet, self.dynamics = controller.planner, Fleet(controller), dynamics
+        self.planner, self.fleet, self.plant = controller.planner, Fleet(controller), plant
         self.controller, self.outline, self.rng = controller, outline, rng
         # A box that holds every covered start.
         n, region = len(outline.states), Region(controller)
@@ -103,7 +112,8 @@ class _Trial:
         low, high = lows(signals), highs(signals)
         linger, patience = _LINGER * (self.planner.rate_limit is not None), _PATIENCE * self.planner.horizon
         samples, ages = np.zeros(len(starts)), np.zeros(len(starts))
-        for moment in self.fleet.run(self.dynamics.step, starts, patience + linger + 2, linger):
+        step, shares, parameters = self._members(len(starts))
+        for moment in self.fleet.run(step, starts, patience + linger + 2, linger, parameters):
             values = np.hstack([moment.states, moment.inputs])
             ages[moment.rows] += 1
             samples[moment.rows[moment.planned]] = ages[moment.rows[moment.planned]]
@@ -114,10 +124,20 @@ class _Trial:
                 failure = "the plan is lost" if lost[row] else "the region is still not reached"
                 if beyond[row].any():
                     failure = f"{signals[int(beyond[row].argmax())].name} leaves its range"
-                return self._failed(starts[moment.rows[row]], failure, ages[moment.rows[row]] - 1)
+                start = moment.rows[row]
+                failure += f" after {(ages[start] - 1) * self.controller.dt:.3g} s"
+                failure += self.plant.in_words(shares[start]) if isinstance(self.plant, Family) else ""
+                return self._failed(starts[start], failure)
         return _Outcome(samples)
 
-    def _failed(self, start: Array, failure: str, age: float) -> _Outcome:
+    def _members(self, count: int) -> tuple[Step, Array, Array]:
+        """The plant, and for each start its own parameters within their tolerance: as shares, and as values."""
+        if isinstance(self.plant, PlanningModel):
+            return self.plant.step, np.zeros((count, 0)), np.zeros((count, 0))
+        shares = self.plant.draw(count, self.rng)
+        return self.plant.plant.step, shares, self.plant.values(shares)
+
+    def _failed(self, start: Array, failure: str) -> _Outcome:
         whole = at_rest(self.controller, start)
-        words = f"a start that the planner covers, {failure} after {age * self.controller.dt:.3g} s"
+        words = f"a start that the planner covers, {failure}"
         return _Outcome(np.zeros(0), CounterExample(whole, float(self.controller.level(whole)), words))

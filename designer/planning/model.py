@@ -53,7 +53,7 @@ def within_reach(samples: Samples, states: Sequence[Signal]) -> Samples:
     spare = _SPARE * (highs(states) - lows(states))
     ends = np.array([samples.states, samples.successors])
     inside = ((ends >= lows(states) - spare) & (ends <= highs(states) + spare)).all(axis=(0, 2))
-    return samples[inside] if inside.sum() >= _FEWEST_SAMPLES else samples
+    return samples[np.flatnonzero(inside)] if inside.sum() >= _FEWEST_SAMPLES else samples
 
 
 def refit(terms: Dictionary, samples: Samples, window: int = 1) -> PlanningModel:

@@ -15,7 +15,7 @@ from safedmd.designer.planning.model import fit_planning_model, refit, within_re
 from safedmd.designer.planning.objective import design_objective
 from safedmd.designer.problem.settings import Settings
 from safedmd.designer.sources.base import Progress, Source
-from safedmd.designer.sources.queried import Queried
+from safedmd.designer.sources.queried import Askable, Queried
 from safedmd.designer.validation.verdict import Confidence, Verdict
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -35,7 +35,7 @@ _SLOWED = (
 )
 _NO_MARGIN_HELPS = (
     "No wider margin passes a check, so no controller is written. The model is too poor to plan on: add what it lacks "
-    'to the dictionary, narrow the ranges, or use method = "state".'
+    'to the dictionary, narrow the ranges or any tolerances, or use method = "state".'
 )
 
 
@@ -69,8 +69,9 @@ def add_planner(
 
 def refute_plans(controller: ControllerFile, source: Source, confidence: Confidence, seed: int) -> Verdict:
     assert controller.planner is not None
-    dynamics = source.truth or refit(controller.planner.model.terms, _held_out(source), source.window)
-    verdict = check_plans(controller, dynamics, source.outline, confidence, seed, brief=source.truth is None)
+    terms = controller.planner.model.terms
+    plant = source.family if isinstance(source, Askable) else refit(terms, _held_out(source), source.window)
+    verdict = check_plans(controller, plant, source.outline, confidence, seed, brief=source.truth is None)
     if controller.planner.rate_limit is not None and controller.tracked:
         verdict = verdict.doubting(_SLOWED)
     return verdict if source.truth else replace(verdict, statement="").doubting(_NO_PLANT)
@@ -108,8 +109,9 @@ def _residuals(model: PlanningModel, source: Source) -> Array:
         points = np.random.default_rng(1).uniform(lows(signals), highs(signals), (_ERROR_SAMPLES, len(signals)))
         states, inputs = np.split(points, [len(model.weights)], axis=1)
         samples = Samples.independent(states, inputs, states)
-    if source.truth is not None:
-        samples = replace(samples, successors=source.truth.step(samples.states, samples.inputs))
+    if isinstance(source, Askable):
+        shares = source.family.draw(len(samples), np.random.default_rng(2))
+        samples = replace(samples, successors=source.family.step(samples.states, samples.inputs, shares))
     samples = within_reach(samples, source.outline.states)
     return np.nan_to_num(samples.successors - model.step(samples.states, samples.inputs), posinf=0, neginf=0)
 

@@ -133,6 +133,29 @@ def test_a_rate_limit_and_a_delay_are_kept():
         assert np.abs(states[-1]).max() < 0.02
 
 
+def test_plans_are_tried_over_the_tolerance():
+    """The drag acts only far from the setpoint, so nothing but a plan meets it."""
+    plant = {"parameters": {"b": 0.0}, "tolerance": {"b": [-0.2, 0.2]}}
+    result = design(cart("a + b*max(p - 2, 0)/3").replace(plant=plant))
+    assert result.grade == "validated"
+    assert result.summary()["planner"]["margins"]["a"] > 0.06
+    with pytest.raises(CertificationError, match=r"planner covers.*with b = "):
+        check(result, result.problem.replace(plant={"tolerance": {"b": [-0.2, 2]}}, design={"method": "state"}))
+
+
+def test_it_plans_its_way_in_and_then_tracks_under_a_load():
+    result = design(cart(track=["p"]))
+    controller, x = Controller(result.controller), np.array([4.0, 1.0])
+    assert (result.grade, controller.covers(x), controller.lyapunov(x) > 1) == ("validated", True, True)
+    controller.reference = target = 0.8 * result.summary()["reference_range"]["p"][1]
+    for k in range(1500):
+        controller.state = x
+        assert controller.step() == 0
+        x = move(x, controller.input + (k > 700) * 0.9 * result.summary()["load"]["a"])
+        assert ((x >= LOW) & (x <= HIGH)).all()
+    assert x[0] == pytest.approx(target, abs=1e-3)
+
+
 def test_export_runs_the_plans_in_float(designed, tmp_path, capsys):
     designed.save(tmp_path / "c.json")
     assert main(["export-c", str(tmp_path / "c.json"), "-o", str(tmp_path), "--precision=float", "--json"]) == 0
