@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import math
 import re
+import textwrap
 
 from safedmd.cli.loop_options import add_link_arguments, link_options, seconds
 from safedmd.cli.output import print_result
@@ -18,7 +19,8 @@ from safedmd.sim.simulator import Simulator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", metavar="PROBLEM", help="a problem file with a [plant]")
+    parser.add_argument("problem", metavar="PROBLEM", help="a problem file with a [plant], or with logs and --model")
+    parser.add_argument("--model", metavar="CONTROLLER", help="simulate its learned model, with the logs' own noise")
     parser.add_argument("--x0", metavar="X1,X2,...", help="the starting state, such as --x0=-1,0")
     parser.add_argument("--duration", type=seconds, metavar="SECONDS", help="in the plant's time; may be inf")
     parser.add_argument("--lockstep", action="store_true", help="wait for each command, not for the clock")
@@ -32,19 +34,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = link_options(arguments)
     problem = ProblemFile.load(arguments.problem)
-    if "plant" not in problem.root:
-        raise problem.root.error("plant", "missing; give its equations, or serve real hardware with `Rig`")
+    if "plant" not in problem.root and arguments.model is None:
+        mend = "give its equations, simulate a learned model with --model, or serve real hardware with `Rig`"
+        raise problem.root.error("plant", f"missing; {mend}")
     settings = read_simulation(problem)
     if arguments.x0 is not None:
         settings = dataclasses.replace(settings, x0=_parse_state(arguments.x0, problem.plant_states))
     if arguments.seed is not None:
         settings = dataclasses.replace(settings, seed=arguments.seed)
     schedule = Schedule(duration=arguments.duration or settings.duration, lockstep=arguments.lockstep)
-    simulator = Simulator(problem, settings)
+    model, caveat = None, ""
+    if arguments.model is not None:
+        from safedmd.designer.learned_plant import NO_EVIDENCE, LearnedPlant  # slow to import
+
+        model, caveat = LearnedPlant(arguments.model, arguments.problem, settings.x0, settings.seed), NO_EVIDENCE
+    simulator = Simulator(problem, settings, model)
     with shown_progress() as progress:
         result = serve(problem, simulator, settings.guard, schedule, options, log=arguments.log, progress=progress)
     status = conclude(result.fault, result.signal)
-    print_result(arguments, dataclasses.asdict(result), _summary(problem, result))
+    facts = dataclasses.asdict(result) | ({"note": caveat} if caveat else {})
+    print_result(arguments, facts, f"{_summary(problem, result)}\n{textwrap.fill(caveat, 100)}".rstrip())
     return status
 
 

@@ -3,7 +3,9 @@
 import math
 from collections import deque
 from random import Random
+from typing import Protocol
 
+from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import measured, names
@@ -13,15 +15,25 @@ from safedmd.sim.plant import Plant
 from safedmd.sim.settings import Simulation, in_samples
 
 
+class Motion(Protocol):
+    state: Array
+    input: Array
+
+    def advance(self, fraction: float = 1.0) -> None: ...
+
+
 class Simulator(Hardware):
     """Sensors, network and disturbances each draw from a stream of their own, so one never shifts another."""
 
     is_simulated = True
 
-    def __init__(self, problem: ProblemFile, settings: Simulation) -> None:
-        plant = Plant.from_problem(problem, settings.parameters)
-        self._settings, self._dt, self._discrete = settings, problem.dt, plant.discrete
-        self._integrator = Integrator(plant)
+    def __init__(self, problem: ProblemFile, settings: Simulation, model: Motion | None = None) -> None:
+        """`model` is a map that stands in for the problem's equations."""
+        self._settings, self._dt, self._discrete = settings, problem.dt, True
+        if model is None:
+            plant = Plant.from_problem(problem, settings.parameters)
+            model, self._discrete = Integrator(plant), plant.discrete
+        self._integrator = model
         self._integrator.state[:] = settings.x0
         super().__init__(names(problem.plant_states), settings.x0)
         self._input_names = names(problem.inputs)

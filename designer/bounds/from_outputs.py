@@ -8,6 +8,7 @@ but the logs make it look like damping, which larger moves will lack; that much 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from safedmd.designer.model.output_model import OutputModel, Residuals
 from safedmd.designer.model.predictor import least_squares
@@ -97,8 +98,9 @@ def doubt(residuals: Residuals, rows: Mask, delta: float) -> Array:
     variance = np.linalg.eigvalsh(left.T @ left)[-1] / max(count - width, 1)
     scores = _block_sums((white[:, :, None] * left[:, None, :]).reshape(count, -1), residuals.series.blocks[rows])
     variance = max(variance, (scores**2).sum() / (width * p))
+    # At one frequency the error is a complex Gaussian p × p matrix, whose squared norm has about this gamma tail.
     frequencies = width / (p + residuals.signals.m)
-    return np.asarray(np.sqrt(variance) * (np.sqrt(p) + np.sqrt(np.log(frequencies / delta))) * whitening)
+    return np.asarray(np.sqrt(variance * gammainccinv(2 * p - 1, delta / frequencies)) * whitening)
 
 
 def pushes(model: OutputModel, residuals: Residuals, features: Array) -> Array:
@@ -122,7 +124,7 @@ class Remainder:
     spread: Array
     linear: Array
     damping: Array
-    seen: Array
+    visited: Array
     unexplained: Array
 
     @classmethod
@@ -143,8 +145,8 @@ class Remainder:
         prior[:, : 2 * p] *= 4
         columns, w, blocks = pushes(model, residuals, features), residuals.w, signals.series.blocks
         estimate = Estimate.of(columns[rows], w[rows], residuals.bank[rows], blocks[rows], prior.ravel())
-        seen = np.quantile(points[rows], [0.01, 0.99], axis=0)
-        return cls(estimate, centre, spread, linear, damping, seen, w - columns @ estimate.value)
+        visited = points[rows][:: rows.sum() // 600 + 1]
+        return cls(estimate, centre, spread, linear, damping, visited, w - columns @ estimate.value)
 
     @property
     def friction(self) -> Array:
@@ -154,26 +156,29 @@ class Remainder:
 
     def over(self, low: Array, high: Array, doubt: Array) -> GrowingError:
         """Where the logs reach, all that they cannot rule out. Beyond them, the trends that they show."""
-        p = len(low)
-        logged = np.clip([low, high], *(self.centre + self.spread * self.seen)[:, :p])
-        slopes = np.maximum(self._slopes(self.estimate, *logged), self._slopes(self.estimate.evident(), low, high))
+        p, (y, u) = len(low), np.split(self.visited, [len(low)], axis=1)
+        box = (np.array([low, high]) - self.centre[:p]) / self.spread[:p]
+        beyond = np.maximum(box[0] - y, y - box[1]).max(axis=1)
+        inside = beyond <= max(np.quantile(beyond, 0.1), 0)
+        ends = np.quantile(y, [0.01, 0.99], axis=0)
+        stretch = np.maximum(
+            np.where(y < 0, box[0] / np.minimum(ends[0], -1e-9), box[1] / np.maximum(ends[1], 1e-9)), 1
+        )
+        logged, further = (np.hstack([each.clip(*box), u])[inside] for each in (y, y * stretch))
+        slopes = np.maximum(self._slopes(self.estimate, logged), self._slopes(self.estimate.evident(), further))
         gain = np.maximum(np.diag(slopes[:, p:]), LEAST_GAIN)
         return GrowingError(low, high, doubt, gain, slopes[:, :p], self.friction * self.damping)
 
-    def _slopes(self, estimate: Estimate, low: Array, high: Array) -> Array:
-        """(m, p + m): the steepest slope of each input's push."""
-        p, m, rng = len(low), len(self.centre) - len(low), np.random.default_rng(0)
-        # One output at a time at its extremes: the corners of the box are far from any run.
-        shares = np.repeat(np.eye(p), 9, axis=0) * np.tile(np.linspace(-1, 1, 9), p)[:, None]
-        y = np.tile(((low + high) / 2 + shares * (high - low) / 2 - self.centre[:p]) / self.spread[:p], (12, 1))
-        points = np.hstack([y, rng.uniform(self.seen[0, p:], self.seen[1, p:], (len(y), m))])
+    def _slopes(self, estimate: Estimate, points: Array) -> Array:
+        """(m, p + m): the steepest slope of each input's push, at all but the rarest of these points."""
+        p, m = len(self.damping), len(self.centre) - len(self.damping)
         slopes = np.zeros((m, p + m))
         for axis, nudge in enumerate(1e-4 * np.eye(p + m)):
             change = (_features(points + nudge, p) - _features(points - nudge, p)) / 2e-4
             change = np.pad(change - self.linear[axis].reshape(m, -1), ((0, 0), (0, 0), (0, p))) / self.spread[axis]
             for j in range(m):
-                value, deviation = estimate.along((change * (np.arange(m) == j)[:, None]).reshape(len(y), -1))
-                slopes[j, axis] = (np.abs(value) + _DEVIATIONS * deviation).max()
+                value, deviation = estimate.along((change * (np.arange(m) == j)[:, None]).reshape(len(points), -1))
+                slopes[j, axis] = np.quantile(np.abs(value) + _DEVIATIONS * deviation, 0.98)
         return slopes
 
 

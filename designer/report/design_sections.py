@@ -65,9 +65,8 @@ def details_section(controller: ControllerFile) -> Section:
         for label, column in zip(controller.dictionary.labels, controller.K.T, strict=True)
     ]
     law = "u = u* + (I − K_w (I ⊗ z))⁻¹ K z, with K_w in the file" if controller.K_w.any() else "u = u* + K z"
-    law += (
-        " + the integrators' and the references' share" * bool(controller.tracked) + ", clipped" * controller.saturates
-    )
+    memory = "observer's" if controller.observer else "integrators' and the references'"
+    law += f" + the {memory} share" * (controller.recursion is not None) + ", clipped" * controller.saturates
     provenance, versions = controller.provenance, controller.provenance.get("versions", {})
     origin = [
         ("Data", f"{provenance.get('samples', 'unknown')} samples, {provenance.get('data_hash', 'no hash')}"),
@@ -157,7 +156,7 @@ def _role(signal: Signal, controller: ControllerFile) -> str:
         return f"derivative of {signal.source.of}, filtered over {signal.source.time_constant:g} s"
     if isinstance(signal.source, PreviousInput):
         return f"pending command of {signal.source.of}"
-    return "input" if signal in controller.inputs else "measured state"
+    return "input" if signal in controller.inputs else "output" if controller.observer else "measured state"
 
 
 def _columns(panels: int) -> int:

@@ -13,7 +13,7 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters, highs, lows
 
 _REFUTED = "Refuted"
-_TONES = {"validated": "good", "assumed": "doubt", "uncertified": "bad"}
+TONES = {"validated": "good", "assumed": "doubt", "uncertified": "bad"}
 
 
 def design_verdict(portrait: Portrait, residuals: Residuals | None) -> Verdict:
@@ -29,7 +29,7 @@ def design_verdict(portrait: Portrait, residuals: Residuals | None) -> Verdict:
         meaning = f"The file says “{grade}”, but this report found otherwise. Do not run it on this plant."
         return Verdict("bad", _REFUTED, meaning, refutations + doubts)
     meaning = GRADE_MEANINGS[grade]
-    tone = "doubt" if doubts and grade == "validated" else _TONES[grade]
+    tone = "doubt" if doubts and grade == "validated" else TONES[grade]
     return Verdict(tone, grade.capitalize(), f"{meaning[0].upper()}{meaning[1:]}.", doubts, _facts(subject.controller))
 
 

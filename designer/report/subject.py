@@ -42,6 +42,10 @@ class Subject:
         cls, controller: AnyController, problem: Problem | PathLike | None = None, baseline: AnyController | None = None
     ) -> "Subject":
         file, other = as_controller(controller), None if baseline is None else as_controller(baseline)
+        if file.observer is not None:
+            raise InputError(
+                "this plot needs [states]; for an observer, `write_report` draws its own and can save them"
+            )
         if other is not None and _loop(other) != _loop(file):
             raise InputError(
                 f"{name_of(baseline, 'baseline')}: its states, inputs and dt are {_loop(other)}, but the controller's "

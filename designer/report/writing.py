@@ -7,13 +7,14 @@ from safedmd.designer.definition import Problem
 from safedmd.designer.report.design_sections import details_section, fit_section, region_section
 from safedmd.designer.report.design_verdict import design_verdict, verdict_table
 from safedmd.designer.report.fit import Residuals
+from safedmd.designer.report.observer import Observed, observer_page
 from safedmd.designer.report.page import Page, Section, check_figure_format
 from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.responses import responses_section
 from safedmd.designer.report.run import Run
 from safedmd.designer.report.run_sections import run_section, run_verdict
-from safedmd.designer.report.subject import Subject
-from safedmd.designer.results.summary import AnyController
+from safedmd.designer.report.subject import Subject, name_of
+from safedmd.designer.results.summary import AnyController, Design, as_controller
 from safedmd.protocol.errors import InputError, plural
 from safedmd.protocol.files.disk import PathLike, require_distinct
 from safedmd.protocol.run_log.records import RunLog
@@ -36,7 +37,13 @@ def write_report(
     check_figure_format(figure_format)
     for given in (controller, problem, log, baseline):
         require_distinct(path, given if isinstance(given, str | os.PathLike) else None)
-    if controller is not None:
+    if controller is not None and (file := as_controller(controller)).observer is not None:
+        if baseline is not None:
+            raise InputError("a baseline is compared in the state space, which [outputs] do not give; leave it out")
+        problem = controller.problem if problem is None and isinstance(controller, Design) else problem
+        observed = Observed.open(file, problem, name_of(controller, "controller"))
+        page = observer_page(observed, None if log is None else Run.open(log, file))
+    elif controller is not None:
         subject = Subject.open(controller, problem, baseline)
         page = _design_page(subject, None if log is None else Run.open(log, subject.controller))
     elif log is None or problem is not None or baseline is not None:

@@ -102,6 +102,14 @@ def resting(model: OutputModel) -> tuple[Array, Array]:
     return x, u
 
 
+def offset_at_rest(model: OutputModel) -> Array:
+    """What the model's constants add to that state."""
+    plain, (y, u) = model.plain, model.rest(model.plain, ())
+    z = model.lifted(y)
+    still = np.linalg.solve(np.eye(plain.order) - plain.F, plain.G @ np.concatenate([y, u, z[model.p :]]))
+    return np.asarray(still - resting(model)[0] @ z)
+
+
 def _steady(A: Array, B: Array, C: Array, pushes: Array, wanted: Array, weights: Array) -> tuple[Array, Array]:
     """For each column of `pushes` on the state, the steady state and input whose outputs are closest to `wanted`."""
     (n, m), weighted = B.shape, C.T * weights**2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.designer.bounds.output_channels import OutputChannels
-from safedmd.designer.model.output_model import Residuals
+from safedmd.designer.model.output_model import OutputModel, Residuals
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.model.systems import System
 from safedmd.protocol.arrays import Array, Mask
@@ -42,3 +42,21 @@ def settling_band(
     length, loaded = min(int(8 / (1 - spectral_radius(loop.A))), 50_000), loop.part(channels.readings, channels.pushes)
     pulses = (np.outer(np.eye(length, 1), push) for push in np.diag(friction.sum(axis=1)))
     return np.asarray(_ALLOWANCE * peak + sum(np.abs(loaded.run(pulse)).sum(axis=0) for pulse in pulses))
+
+
+def step_response(model: OutputModel, law: System) -> tuple[Array, float]:
+    """(samples, inputs and outputs, references) for the short model, and the loop's time constant in samples."""
+    p, m, n, size = model.p, model.m, model.plain.order, model.dictionary.size
+    (A, B, _), t = model.dynamics(model.plain, np.zeros(p)), law.B.shape[1] - size
+    z = np.vstack([np.eye(p), model.slopes(np.zeros(p))]) @ model.plain.C
+    through = np.vstack([np.eye(m, t + m, t), np.zeros((size, t + m)), np.eye(t, t + m)])
+    plant = System(A, np.pad(B, ((0, 0), (t, 0))), np.vstack([np.zeros((m, n)), z, np.zeros((t, n))]), through)
+    loop = plant.closed_by(law).part(slice(m + p), slice(t))
+    slowest = 1 / max(1 - spectral_radius(loop.A), 1e-9)
+    if not t:
+        return np.zeros((1, m + p, 0)), min(slowest, 250)
+    samples = int(min(8 * slowest + 20, 20_000))
+    steps = np.stack([loop.run(np.tile(unit, (samples, 1))) for unit in np.eye(t)], axis=2)
+    ends = steps[:, m:].transpose(0, 2, 1)
+    tracked = np.abs(ends - ends[-1]).sum(axis=0) / np.abs(ends[-1]).max(axis=1, keepdims=True)
+    return steps, float(max(tracked.max(), 1))

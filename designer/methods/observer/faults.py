@@ -7,13 +7,14 @@ import numpy as np
 from safedmd.designer.data.series import Series
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel
-from safedmd.designer.model.predictor import Signals, least_squares
+from safedmd.designer.model.predictor import Signals, least_squares, whitener
 from safedmd.designer.model.subspace import affordable_lags, past
 from safedmd.designer.problem.outline import Outline
 from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.signals import Signal
 
 _FEWEST_ROWS, _SHORTEST_EPISODE = 100, 12
+_WINDOW = 10  # samples
 _EXCITE = "record again with an independent random signal added to it, as `safedmd collect` does"
 _PURE = 1e-3  # of an input's own surprise: if the outputs leave less than this of it, it is theirs alone
 
@@ -61,6 +62,20 @@ def _require_excitation(outline: Outline, series: Series) -> None:
                 f"rig's own motion; {_EXCITE}",
                 {"cause": "pure feedback", "signal": signal.name},
             )
+
+
+def start_up(series: Series) -> int:
+    """The samples to leave out of each episode, if their starts are unlike the rest, as when a hand lets go."""
+    signals, length = Signals(series, np.hstack([series.outputs, series.inputs])), min(series.typical_length // 15, 100)
+    if length < 2 * _WINDOW or len(series.edges) < 3:
+        return 0
+    history, later = past(signals, 8).reshape(len(series), -1), series.ages >= length
+    history = np.c_[history, np.ones(len(series))]
+    errors = series.outputs - history @ least_squares(history[later], series.outputs[later])
+    power = ((errors @ whitener(errors[later]).T) ** 2).mean(axis=1)
+    power = np.convolve(power, np.ones(_WINDOW) / _WINDOW)[: len(series)] * (series.ages >= 8 + _WINDOW)
+    unlike = np.unique(series.episodes[~later & (power > 1.5 * np.quantile(power[later], 0.99))])
+    return length if 4 * len(unlike) >= len(series.edges) else 0
 
 
 def require_near_setpoint(series: Series, outputs: Sequence[Signal], held: Sequence[int]) -> None:

@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from safedmd.designer.data.samples import Samples
 from safedmd.designer.data.series import CHECK, Series
 from safedmd.designer.methods.base import Method, Task
 from safedmd.designer.methods.observer.evidence import describe, notes
-from safedmd.designer.methods.observer.faults import diagnose_series, require_near_setpoint, what_to_record
+from safedmd.designer.methods.observer.faults import diagnose_series, require_near_setpoint, start_up, what_to_record
 from safedmd.designer.methods.observer.reach import check_on_equations
 from safedmd.designer.methods.observer.search import Proposal, Search
 from safedmd.designer.model.identification import MOST_ORDER, half_ranges, identify
@@ -29,6 +30,7 @@ _MOST_MODELS = 3
 _MOST_SIGNALS = 16
 _WORK = 600_000  # rows times signals squared: further rows of the same rig add time, and next to no knowledge
 _FURTHEST_REST = 0.1  # half ranges from the setpoint, where no integrator decides
+_ROOM = 1.25  # of the box, that the band may take: it has that much allowance in it
 _WEAK = (
     "No LMI is feasible for all the error that these logs cannot rule out, so the proof covers little more than the "
     "model itself."
@@ -54,7 +56,7 @@ class ObserverMethod(Method[Learned, Proposal]):
             raise InputError(
                 f"{outline.name}: [outputs] takes {_MOST_SIGNALS} signals in all, and orders to {MOST_ORDER}"
             )
-        series = series_of(task)
+        series = series_of(task.source.samples)
         diagnose_series(outline, series)
         tracked = tuple(names(outline.states).index(name) for name in task.settings.goals.track)
         require_near_setpoint(series, outline.states, tracked or range(len(outline.states)))
@@ -100,13 +102,16 @@ class ObserverMethod(Method[Learned, Proposal]):
         certificate, goals = read_certificate(stored), task.settings.goals
         margin = certificate.verify(stored)
         verdict = _refute(task, stored, certificate, candidate.residuals, model.series.roles == CHECK)
-        verdict = verdict.doubting(*[_WEAK] * candidate.weak)
+        verdict = verdict.doubting(*[_WEAK] * candidate.weak, *_cramped(certificate))
         advice = "Try it on the rig with small references first; `safedmd run` reports innovations unlike the logs'."
         if verdict.missing:
             advice = what_to_record(certificate.model, model.series, stored.dt)
         told = [*task.source.notes, *notes(candidate, goals, task.source.outline.unknown)]
         if len(model.series) < len(task.source.samples):
-            told.append(f"Used {len(model.series):,} of the samples, in long stretches from all over the logs.")
+            told.append(
+                f"Used {len(model.series):,} of {len(task.source.samples):,} samples. Starts that are unlike the rest are "
+                "left out, and very long logs are thinned in long stretches."
+            )
         evidence = (
             verdict.described() | describe(candidate, goals) | {"margin": margin, "notes": told, "advice": [advice]}
         )
@@ -115,7 +120,7 @@ class ObserverMethod(Method[Learned, Proposal]):
     def recheck(self, controller: ControllerFile, task: Task, where: str) -> tuple[Verdict, float]:
         """The verdict on this task's logs or equations, and the proof's margin."""
         certificate = read_certificate(controller, where)
-        margin, series = certificate.verify(controller), series_of(task)
+        margin, series = certificate.verify(controller), series_of(task.source.samples)
         same = task.source.samples.digest() == controller.provenance.get("data_hash")
         held_out = series.roles == CHECK if same else np.ones(len(series), dtype=bool)
         verdict = _refute(task, controller, certificate, certificate.model.residuals(series), held_out)
@@ -124,12 +129,15 @@ class ObserverMethod(Method[Learned, Proposal]):
         except CertificationError as fault:
             verdict = verdict.doubting(f"These logs cannot validate a controller: {fault}.")
         _require_ranges(controller, task.source.outline)
-        return verdict.doubting(*[_WEAK] * (_WEAK in controller.evidence.get("missing", ()))), margin
+        weak = _WEAK in controller.evidence.get("missing", ())
+        return verdict.doubting(*[_WEAK] * weak, *_cramped(certificate)), margin
 
 
-def series_of(task: Task) -> Series:
-    series = Series.of(task.source.samples)
-    return series.only(series.spread(max(_WORK // (series.outputs.shape[1] + series.inputs.shape[1]) ** 2, 10_000)))
+def series_of(samples: Samples) -> Series:
+    """Those that the method works on."""
+    series, signals = Series.of(samples), samples.states.shape[1] + samples.inputs.shape[1]
+    series = series.only(series.ages >= start_up(series.only(np.arange(len(series)) < 30_000)))
+    return series.only(series.spread(max(_WORK // signals**2, 10_000)))
 
 
 def read_certificate(controller: ControllerFile, where: str = "controller") -> ObserverCertificate:
@@ -146,6 +154,16 @@ def _refute(
         return verdict
     tested, doubts = check_on_equations(controller, certificate, task.source.truth)
     return replace(verdict.doubting(*doubts), tested=(*verdict.tested, tested))
+
+
+def _cramped(certificate: ObserverCertificate) -> tuple[str, ...]:
+    """The claim ends where the box does, so noise alone must not take the loop there."""
+    model, error = certificate.model, certificate.error
+    return tuple(
+        f"Noise and friction alone can take {signal.name} beyond what the proof covers; record larger moves of it."
+        for signal, band, width in zip(model.outputs, certificate.band, error.high - error.low, strict=True)
+        if band > _ROOM * width / 2
+    )
 
 
 def _settled(model: OutputModel, learned: Learned, outline: Outline) -> OutputModel:

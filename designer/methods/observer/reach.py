@@ -14,7 +14,7 @@ from safedmd.designer.model.output_model import OutputModel
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.problem.goals import DEFAULT_LOAD, Goals
 from safedmd.designer.proof.observer import ObserverCertificate
-from safedmd.designer.synthesis.observer import resting
+from safedmd.designer.synthesis.observer import offset_at_rest, resting
 from safedmd.designer.synthesis.observer_law import Reach
 from safedmd.designer.validation.trials import MOST_SAMPLES, modelled, run_law
 from safedmd.protocol.arrays import Array, Mask
@@ -139,17 +139,13 @@ class Reaching:
         signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], count, axis=0)
         starts, references = np.tile(starts, (4, 1)), np.tile(references, (4, 1))
         x, u = (model.lifted(starts) @ part.T for part in resting(model))
-        rest_y, rest_u = self.rest(np.zeros(len(self.tracked)))
-        still = np.concatenate([rest_y, rest_u, model.lifted(rest_y)[p:]])
-        x += np.linalg.solve(np.eye(model.plain.order) - model.plain.F, model.plain.G @ still) - resting(model)[
-            0
-        ] @ model.lifted(rest_y)
+        x, u = x + offset_at_rest(model), u + self.rest(np.zeros(len(self.tracked)))[1]
         rigs = modelled(
             model,
             x,
             1 + signs[:, :1] * self.error.gain,
             signs[:, 1:] * loads_of(self.goals, model) * bool(self.tracked),
-            rest_u + u,
+            u,
         )
         centre, units = setpoints(model.outputs), model.units[:p]
         # Clipping can make a move far slower than the loop: allow for the time that the inputs' room takes.

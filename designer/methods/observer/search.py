@@ -11,7 +11,7 @@ from safedmd.designer.data.series import CHECK
 from safedmd.designer.methods.observer.reach import Reaching
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel, Residuals
-from safedmd.designer.model.recursion import recur_from_rest, spectral_radius
+from safedmd.designer.model.recursion import recur_from_rest
 from safedmd.designer.model.systems import System
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.settings import Settings
@@ -19,7 +19,7 @@ from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.synthesis.observer import Servos
 from safedmd.designer.synthesis.observer_law import export, with_monitor
 from safedmd.designer.synthesis.tuning import Trial, Tuner, lyapunov_factor
-from safedmd.designer.validation.settling import Replay, settling_band
+from safedmd.designer.validation.settling import Replay, settling_band, step_response
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -134,7 +134,7 @@ class Search:
         law = servo.unclipped()
         feedback = law.part(slice(None), slice(model.dictionary.size))
         proof = lyapunov_factor(channels.scaled_loop(feedback, trial.multipliers), trial.gain)
-        steps, lag = _step_response(model, law)
+        steps, lag = step_response(model, law)
         if proof is None or lag > len(self.residuals.w) / 4:  # a loop slower than the logs is beyond their evidence
             return None
         loop = channels.system.closed_by(feedback)
@@ -180,21 +180,3 @@ class Search:
         loaded = replace(loop.part(channels.readings, channels.pushes), C=loop.C[channels.readings] - estimate)
         loads = [loaded.run(np.tile(0.1 * push, (1000, 1))) * units for push in np.eye(model.m)]
         return with_monitor(controller, errors * units, loads)
-
-
-def _step_response(model: OutputModel, law: System) -> tuple[Array, float]:
-    """(samples, inputs and outputs, references) for the short model, and the loop's time constant in samples."""
-    p, m, n, size = model.p, model.m, model.plain.order, model.dictionary.size
-    (A, B, _), t = model.dynamics(model.plain, np.zeros(p)), law.B.shape[1] - size
-    z = np.vstack([np.eye(p), model.slopes(np.zeros(p))]) @ model.plain.C
-    through = np.vstack([np.eye(m, t + m, t), np.zeros((size, t + m)), np.eye(t, t + m)])
-    plant = System(A, np.pad(B, ((0, 0), (t, 0))), np.vstack([np.zeros((m, n)), z, np.zeros((t, n))]), through)
-    loop = plant.closed_by(law).part(slice(m + p), slice(t))
-    slowest = 1 / max(1 - spectral_radius(loop.A), 1e-9)
-    if not t:
-        return np.zeros((1, m + p, 0)), min(slowest, 250)
-    samples = int(min(8 * slowest + 20, 20_000))
-    steps = np.stack([loop.run(np.tile(unit, (samples, 1))) for unit in np.eye(t)], axis=2)
-    ends = steps[:, m:].transpose(0, 2, 1)
-    tracked = np.abs(ends - ends[-1]).sum(axis=0) / np.abs(ends[-1]).max(axis=1, keepdims=True)
-    return steps, float(max(tracked.max(), 1))
