@@ -19,7 +19,7 @@ from safedmd.protocol.arrays import Array, Indices
 _MOST_PARTS, _FEWEST_PARTS, _FEWEST_ROWS = 12, 4, 120
 _DEVIATIONS = 4.0
 _ALIKE = 1.5  # parts whose inputs move within this factor of each other meet the same share of friction
-_CHANGE, _CHANGE_IF_UNLIKE = 0.15, 0.5  # of the loop's gain, beyond doubt
+_CHANGE, _CHANGE_IF_UNLIKE = 0.2, 0.5  # of the loop's gain, beyond doubt
 
 
 @dataclass(frozen=True, eq=False)

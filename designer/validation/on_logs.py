@@ -7,7 +7,6 @@ input that the controller would have given, and V is judged on that successor.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from safedmd.designer.data.features import Features, rich_features
 from safedmd.designer.data.noise import (
@@ -22,6 +21,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.validation.anchors import Anchored
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
+from safedmd.designer.validation.coverage import covered_share, share_near
 from safedmd.designer.validation.on_plant import contradiction
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
@@ -32,7 +32,7 @@ from safedmd.protocol.signals import highs, lows, setpoints
 
 _MOST_SAMPLES = 40_000
 _FEWEST_INSIDE, _FEWEST_BLOCKS = 100, 10
-_REACH, _COVERED = 0.21, 0.98  # so much of the region must be within √n times this many radii of a sample
+_COVERED = 0.98  # so much of the region must be close to a sample
 _INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
@@ -51,7 +51,7 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
         return Verdict((), _NO_STATEMENT, gaps=(few,), too_few_logged=True)
 
     outcome, points = _Outcome.of(certified, region, samples), region.uniform(2000, np.random.default_rng(0))
-    covered = _share_near(region.to_ball(points), region.to_ball(outcome.states), _REACH * np.sqrt(points.shape[1]))
+    covered = covered_share(region.to_ball(outcome.states), region.to_ball(points), region.axes)
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
     if covered < _COVERED:
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
@@ -87,15 +87,11 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
     )
 
 
-def _share_near(points: Array, data: Array, reach: float, neighbours: int = 1) -> float:
-    return float(np.mean(KDTree(data).query(points, k=[neighbours])[0] <= reach))
-
-
 def _input_gaps(controller: ControllerFile, commands: Array, logged: Array) -> tuple[str, ...]:
     """A residual says nothing of an input that is far from any that was tried: the actuator may saturate there."""
     spans = np.abs(commands - setpoints(controller.inputs)).max(axis=0)
     spans = np.maximum(spans, 0.01 * (highs(controller.inputs) - lows(controller.inputs)))
-    covered = _share_near(commands / spans, logged / spans, _INPUT_REACH * len(spans), neighbours=3)
+    covered = share_near(commands / spans, logged / spans, _INPUT_REACH * len(spans), neighbours=3)
     if covered >= _COVERED:
         return ()
     return (

@@ -1,0 +1,33 @@
+"""Whether held-out samples are evidence for a whole region, however many states it has.
+
+No log fills a volume of many dimensions, and the claim does not need that. The error bound already widens in any
+direction that the logs miss, as far as the error is smooth. What it takes on trust is that no knee or ripple hides
+between the samples, and those depend on one or two states. So samples must fill the region as it is seen in the
+plane of each two states.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from safedmd.protocol.arrays import Array
+
+_REACH = 0.21  # times √2 in a plane: the radii within which each point must have a sample
+_POINTS = 1000
+
+
+def covered_share(samples: Array, points: Array, axes: Array) -> float:
+    """The least share of the region, in any of those planes, that is close to a sample.
+
+    `points` are uniform in the region. Both are in the unit ball that `axes` takes to the states.
+    """
+    n = points.shape[1]
+    if n <= 2:
+        return share_near(points, samples, _REACH * np.sqrt(n))
+    planes = [np.linalg.qr(axes[list(pair)].T)[0] for pair in itertools.combinations(range(n), 2)]
+    return min(share_near(points[:_POINTS] @ plane, samples @ plane, _REACH * np.sqrt(2)) for plane in planes)
+
+
+def share_near(points: Array, data: Array, reach: float, neighbours: int = 1) -> float:
+    return float(np.mean(KDTree(data).query(points, k=[neighbours])[0] <= reach))
