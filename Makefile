@@ -5,7 +5,7 @@ PACKAGES := cli designer examples protocol runtime sim
 FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench campaign clean
 
 demo: .venv/demo.stamp
 	$(BIN)/safedmd demo
@@ -21,6 +21,9 @@ lint: .venv/test.stamp
 
 bench: .venv/bench.stamp
 	$(BIN)/pytest benchmarks
+
+campaign: .venv/test.stamp
+	PYTHONPATH=tests $(BIN)/python benchmarks/campaign.py
 
 clean:
 	rm -rf .venv build dist safedmd.egg-info safedmd-demo

@@ -1,4 +1,5 @@
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from safedmd.cli.new import write_example
@@ -39,10 +40,10 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.json:
         print(result, flush=True)
 
-    start, where = Region(result.controller).far_edge().tolist(), " on the region's edge"
-    duration = round(min(5 * result.summary()["time_constant"], _LONGEST), 1)
-    if result.controller.planner is not None:
-        start, where, duration = list(read_simulation(ProblemFile.load(problem)).x0), "", _LONGEST
+    start, where, duration = list(read_simulation(ProblemFile.load(problem)).x0), "", _LONGEST
+    if result.controller.planner is None and result.controller.observer is None:
+        start, where = Region(result.controller).far_edge().tolist(), " on the region's edge"
+        duration = round(min(5 * result.summary()["time_constant"], _LONGEST), 1)
     duration = arguments.duration or duration
     note(f"Running the simulator and the controller as two processes, for {duration:g} s...")
     log.unlink(missing_ok=True)
@@ -61,5 +62,5 @@ def run(arguments: argparse.Namespace) -> int:
     return LoopFault.exit_status if fault else 0
 
 
-def _listed(state: list[float | None]) -> str:
+def _listed(state: Sequence[float | None]) -> str:
     return "(" + ", ".join("undefined" if value is None else f"{value:.3g}" for value in state) + ")"

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from safedmd.designer.definition import Problem, as_problem, definition_of
 from safedmd.designer.methods.base import Task
-from safedmd.designer.methods.retries import design_or_advise
+from safedmd.designer.methods.lasting import design_with_any_error
 from safedmd.designer.results.provenance import provenance
 from safedmd.designer.results.summary import Design
 from safedmd.designer.sources.base import Progress
@@ -28,5 +28,5 @@ def design(problem: Problem | PathLike, *, progress: Progress | None = None) -> 
     with one_blas_thread():
         source = open_source(definition.given, report)
         task = Task(source, definition.settings, definition.dictionary, report)
-        controller = design_or_advise(method, task)
+        controller, source = design_with_any_error(method, task, definition.given)
     return Design(replace(controller, provenance=provenance(file.root.values, source)), problem, source)

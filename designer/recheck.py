@@ -12,7 +12,7 @@ from safedmd.designer.methods.observer.method import ObserverMethod
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.results.summary import AnyController, Check, Design, as_controller
-from safedmd.designer.sources.kinds import open_source
+from safedmd.designer.sources.kinds import open_for_observer, open_source
 from safedmd.designer.threads import one_blas_thread
 from safedmd.designer.validation.closed_loop import plant_size
 from safedmd.designer.validation.region import Region
@@ -58,9 +58,8 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
 def _check_observer(file: ControllerFile, problem: Problem, where: str) -> Check:
     definition = definition_of(problem)
     require_same_loop(file, definition.given.file, where)
-    given = replace(definition.given, settle=not file.tracked)  # integrators find the equilibrium by themselves
     with one_blas_thread():
-        task = Task(open_source(given), definition.settings, None, lambda *_: None)
+        task = Task(open_for_observer(definition.given), definition.settings, None, lambda *_: None)
         verdict, margin = ObserverMethod().recheck(file, task, where)
     return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(task.source.notes)})
 

@@ -14,6 +14,7 @@ from safedmd.designer.proof.certified import Certificate, Certified
 from safedmd.designer.sources.base import Source
 from safedmd.designer.validation.grading import grade
 from safedmd.designer.validation.region import Region
+from safedmd.designer.validation.state_settling import state_band
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 
@@ -65,6 +66,10 @@ class CertifyingMethod(Method[Fit, Proved]):
         certified, verdict, level = grade(candidate.certified, source.refute, task.settings.delta, model.doubts)
         task.progress("Simulating delays", None)
         evidence = verdict.described() | describe_region(certified, source, verdict) | {"margin": certified.verify()}
+        if source.is_noisy:
+            box, delta = source.largest_box(), task.settings.delta
+            band = state_band(certified.controller, certified.certificate, source.samples, box, delta)
+            evidence["settles_within"] = None if band is None else band.tolist()
         return replace(
             certified.exported(),
             grade=verdict.grade,

@@ -7,7 +7,8 @@ from safedmd.designer.definition import Problem
 from safedmd.designer.report.design_sections import details_section, fit_section, region_section
 from safedmd.designer.report.design_verdict import design_verdict, verdict_table
 from safedmd.designer.report.fit import Residuals
-from safedmd.designer.report.observer import Observed, observer_page
+from safedmd.designer.report.observed import Observed
+from safedmd.designer.report.observer import observer_page
 from safedmd.designer.report.page import Page, Section, check_figure_format
 from safedmd.designer.report.portrait import Portrait, natural_planes
 from safedmd.designer.report.responses import responses_section

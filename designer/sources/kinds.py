@@ -11,3 +11,8 @@ _KINDS: tuple[type[Source], ...] = (Piloted, Queried, Logged, QueriedAndLogged)
 
 def open_source(given: Given, progress: Progress = lambda *_: None) -> Source:
     return next(kind for kind in _KINDS if kind.fits(given)).open(given, progress)
+
+
+def open_for_observer(given: Given, progress: Progress = lambda *_: None) -> Source:
+    """With any `[states]` taken as outputs."""
+    return (Piloted if given.has_plant else Logged).open(given, progress)

@@ -15,7 +15,7 @@ from safedmd.designer.data.samples import Samples, Split
 from safedmd.designer.data.timing import USE_OUTPUTS, clear_factor, find_lags, moves_on, slowed, suitable_factors
 from safedmd.designer.data.transitions import Transitions, as_samples
 from safedmd.designer.linear_algebra import step_size
-from safedmd.designer.model.drift import offset_in_logs
+from safedmd.designer.model.drift import find_steady_inputs, offset_in_logs
 from safedmd.designer.model.state_model import StateModel
 from safedmd.designer.model.surrogate import Regression, Surrogate
 from safedmd.designer.problem.box import Box, reach_of
@@ -57,6 +57,15 @@ class Logged(Source):
 
     @classmethod
     def open(cls, given: Given, progress: Progress) -> Self:
+        logs = cls._read(given, progress)
+        if given.file.has_outputs or not logs.outline.unknown or len(logs.samples) < FEWEST_LOGGED:
+            return logs  # an observer finds the steady inputs with its own model
+        outline = find_steady_inputs(logs.outline, logs.samples)
+        found = ", ".join(f"{u.name} = {u.setpoint:.6g}" for u in outline.inputs if u.name in logs.outline.unknown)
+        return replace(logs, outline=outline, notes=(*logs.notes, f"By the logs, {found} holds the setpoint."))
+
+    @classmethod
+    def _read(cls, given: Given, progress: Progress) -> Self:
         file, arrays, outline = given.file, given.arrays, Outline.of(given.file)
         if isinstance(arrays, Transitions):
             return cls(outline=outline, samples=as_samples(arrays, len(file.states), len(file.inputs)))

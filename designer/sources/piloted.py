@@ -39,6 +39,8 @@ class Piloted(Logged):
     @classmethod
     def open(cls, given: Given, progress: Progress) -> Self:
         file, outline = given.file, Outline.of(given.file)
+        if "tolerance" in file.root.table("plant"):
+            raise file.root.table("plant").error("tolerance", "it needs every state measured; remove it, or [outputs]")
         plant = find_rest(Plant.from_problem(file), fixed=names(file.states))
         if given.has_logs:
             logs = Logged.open(given, progress)

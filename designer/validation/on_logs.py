@@ -36,6 +36,7 @@ _COVERED = 0.98  # so much of the region must be close to a sample
 _INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
+TOO_NOISY = "The noise in the data is strong enough to carry the state out of the region."
 _NO_STATEMENT = "The held-out data support no statement."
 _FAILURE = "logged samples show V rising, or falling more slowly than certified, beyond the noise"
 
@@ -56,7 +57,7 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
     if covered < _COVERED:
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
     if 3 * outcome.noise > np.sqrt(1 - certified.lyapunov.decay**2):
-        gaps += ("The noise in the data is strong enough to carry the state out of the region.",)
+        gaps += (TOO_NOISY,)
     failing, share = outcome.failing_samples(), confidence.share_below(blocks)
     tested = f"On {len(samples)} held-out samples inside the region, in {blocks} separate blocks."
     verdict = Verdict(

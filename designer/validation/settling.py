@@ -33,15 +33,19 @@ class Replay:
         return np.maximum.reduceat(np.abs(self.readings[rows]), starts)
 
 
+def replayed_peak(readings: Array, delta: float) -> Array:
+    gaussian = np.sqrt(2 * np.log(_SAMPLES / delta)) * readings.std(axis=0)
+    return np.asarray(_ALLOWANCE * np.maximum(np.abs(readings).max(axis=0), gaussian))
+
+
 def settling_band(
     channels: OutputChannels, loop: System, replay: Replay, rows: Mask, friction: Array, delta: float
 ) -> Array:
     """The replay's peak, and the most that friction can add: at rest it sticks, which moving logs do not show."""
-    readings = replay.readings[rows]
-    peak = np.maximum(np.abs(readings).max(axis=0), np.sqrt(2 * np.log(_SAMPLES / delta)) * readings.std(axis=0))
+    peak = replayed_peak(replay.readings[rows], delta)
     length, loaded = min(int(8 / (1 - spectral_radius(loop.A))), 50_000), loop.part(channels.readings, channels.pushes)
     pulses = (np.outer(np.eye(length, 1), push) for push in np.diag(friction.sum(axis=1)))
-    return np.asarray(_ALLOWANCE * peak + sum(np.abs(loaded.run(pulse)).sum(axis=0) for pulse in pulses))
+    return np.asarray(peak + sum(np.abs(loaded.run(pulse)).sum(axis=0) for pulse in pulses))
 
 
 def step_response(model: OutputModel, law: System) -> tuple[Array, float]:

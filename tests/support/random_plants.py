@@ -33,13 +33,15 @@ def double_pendulum(x, u):
     cos, sin = np.cos(a - b), np.sin(a - b)
     first = 2 * (9.81 * np.sin(a) - u[:, 0] * np.cos(a)) - db**2 * sin
     second = 9.81 * np.sin(b) - u[:, 0] * np.cos(b) + da**2 * sin
-    return np.column_stack([v, da, db, u[:, 0], (first - cos * second) / (2 - cos**2), (2 * second - cos * first) / (2 - cos**2)])
+    return np.column_stack(
+        [v, da, db, u[:, 0], (first - cos * second) / (2 - cos**2), (2 * second - cos * first) / (2 - cos**2)]
+    )
 
 
 def logged(field, A, B, states, inputs, seed, noise=0.0, length=30, rows=30_000, piloted=False):
     """A problem with runs from random starts, under random inputs and perhaps LQ feedback."""
     rng, count, states, inputs = np.random.default_rng(seed), rows // length, np.array(states), np.array(inputs)
-    K = -inputs[:, None] ** 2 * B.T @ solve_continuous_are(A, B, np.diag(states**-2.0), np.diag(inputs**-2.0))
+    K = -(inputs[:, None] ** 2) * B.T @ solve_continuous_are(A, B, np.diag(states**-2.0), np.diag(inputs**-2.0))
     x, xs, us = rng.uniform(-1, 1, (count, len(states))) * states * rng.uniform(0.1, 1, (count, 1)), [], []
     for _ in range(length):
         xs.append(x + noise * rng.standard_normal(x.shape))

@@ -109,8 +109,8 @@ class ObserverMethod(Method[Learned, Proposal]):
         told = [*task.source.notes, *notes(candidate, goals, task.source.outline.unknown)]
         if len(model.series) < len(task.source.samples):
             told.append(
-                f"Used {len(model.series):,} of {len(task.source.samples):,} samples. Starts that are unlike the rest are "
-                "left out, and very long logs are thinned in long stretches."
+                f"Used {len(model.series):,} of {len(task.source.samples):,} samples. Starts that are unlike the rest "
+                "are left out, and very long logs are thinned in long stretches."
             )
         evidence = (
             verdict.described() | describe(candidate, goals) | {"margin": margin, "notes": told, "advice": [advice]}

@@ -1,0 +1,150 @@
+"""Controllers from logs of outputs alone, judged on the true rigs."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+from safedmd.designer import CertificationError, InputError, Logs, Problem, check, design
+from safedmd.runtime import Controller
+from support.campaign import trial
+from support.observers import ARM
+from support.paths import MEASURED
+from support.rigs import RandomRig
+
+needs_shared = pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured logs are not beside the checkout")
+
+
+def test_an_arm_gets_its_sine_its_delay_and_its_steady_input():
+    problem = ARM.problem(ARM.record(4))
+    outcome = trial(ARM, problem)
+    summary = outcome.summary
+    assert (outcome.grade, outcome.unstable, outcome.alarms) == ("validated", False, 0)
+    assert (summary["observables"], summary["order"] in (2, 3)) == (["sin(y1)"], True)
+    assert summary["steady_input"] == pytest.approx([1.2], abs=0.05)
+    assert 0.05 < max(outcome.held) < 1
+    assert summary["margins"]["peak_sensitivity"] < 2.5
+    assert summary["reference_range"]["y1"][1] > 1.1
+
+
+@pytest.mark.parametrize(("seed", "track"), [(20, True), (11, False)])
+def test_two_inputs_in_odd_units_and_an_open_loop_with_no_references(seed, track):
+    rig = RandomRig.draw(seed)
+    outcome = trial(rig, rig.problem(rig.record(3), track=track))
+    assert (outcome.grade, outcome.unstable) == ("validated", False)
+    assert max(outcome.held) < 1
+
+
+def test_a_rig_that_changed_between_logs_is_named():
+    result = design(ARM.problem(ARM.record(2) + ARM.changed(gain=1.5).record(2, seed=1)))
+    assert result.grade == "assumed"
+    assert any("The rig differs between" in text for text in result.summary()["missing"])
+
+
+def test_too_low_an_order_is_not_validated():
+    assert trial(ARM, ARM.problem(ARM.record(2), order=1)).grade != "validated"
+
+
+@pytest.mark.parametrize(
+    ("logs", "cause"),
+    [
+        (lambda: ARM.record(2, excitation=0), "pure feedback"),
+        (lambda: [log * [1, 0] for log in ARM.record(1, 300)], "constant input"),
+        (lambda: ARM.record(1, 60), "too little data"),
+        (lambda: [np.add(log, [0.9, 0]) for log in ARM.record(1)], "no data near the setpoint"),
+    ],
+)
+def test_faulty_logs_are_refused_by_name(logs, cause):
+    with pytest.raises(CertificationError) as refusal:
+        design(ARM.problem(logs()))
+    assert refusal.value.details["cause"] == cause
+
+
+@pytest.mark.parametrize(
+    ("changes", "complaint"),
+    [
+        ({"design": {"method": "state"}}, "needs every state measured"),
+        ({"design": {"order": 0}}, "design.order"),
+        ({"design": {"track": ["y2"]}}, "not measured"),
+        ({"states": {"y1": (-1, 1)}}, "give both, or neither"),
+        ({"derivatives": {"y1": {"of": "y1"}}}, "an observer estimates"),
+        ({"setpoint": {"y1": "auto"}}, "setpoint.y1"),
+        ({"outputs": {"y1": (1, -1)}}, "outputs.y1"),
+    ],
+)
+def test_a_bad_problem_names_its_key(changes, complaint):
+    with pytest.raises(InputError, match=complaint):
+        ARM.problem(ARM.record(1, 50)).replace(**changes)
+
+
+def test_states_with_dry_friction_get_a_band_that_holds():
+    def advance(x, u):
+        for _ in range(10):
+            x = x + 0.002 * np.array([x[1], 10 * np.sin(x[0]) - 0.5 * np.sign(x[1]) + 4 * u])
+        return x
+
+    rng, x, rows = np.random.default_rng(0), np.zeros((2, 6)), []
+    for dither, target in zip(
+        np.repeat(rng.uniform(-2, 2, (250, 6)), 4, 0), np.repeat(rng.uniform(-0.4, 0.4, (10, 6)), 100, 0), strict=True
+    ):
+        y = x + rng.normal(0, 1e-3, x.shape)
+        rows.append([*y, u := np.clip(-8 * (y[0] - target) - 2 * y[1] + dither, -6, 6)])
+        x = advance(x, u)
+    logs = Logs([dict(zip("xvu", run, strict=True)) for run in np.transpose(rows)])
+    problem = Problem(dt=0.02, states={"x": (-1, 1), "v": (-4, 4)}, inputs={"u": (-6, 6)}, data=logs)
+    result = design(problem)
+    assert (result.grade, check(result, problem).grade) == ("validated", "validated")
+    controller, path = Controller(result.controller), [np.array([0.2, 0])]
+    for _ in range(800):
+        path.append(advance(path[-1], controller(path[-1] + rng.normal(0, 1e-3, 2))[0]))
+    assert (np.abs(path[300:]).max(axis=0) < result.summary()["settles_within"]).all()
+    assert result.summary()["settles_within"][0] < 0.2
+
+
+@pytest.mark.parametrize("from_logs", [False, True])
+def test_auto_finds_the_steady_input_of_states(from_logs):
+    rng, x = np.random.default_rng(0), [50.0]
+    u = np.repeat(rng.choice([40.0, 60.0], 300), 10)
+    for level in u[:-1]:
+        x.append(x[-1] + 0.1 * (20 + 0.64 * level - x[-1]) + rng.normal(0, 0.02))
+    known = {"data": Logs({"x": x, "u": u})} if from_logs else {"plant": {"update": {"x": "x + 0.1*(20 + 0.64*u - x)"}}}
+    result = design(
+        Problem(dt=1, states={"x": (44, 56)}, inputs={"u": (30, 70)}, setpoint={"x": 50, "u": "auto"}, **known)
+    )
+    assert result.controller.inputs[0].setpoint == pytest.approx(46.875, abs=0.05 if from_logs else 1e-9)
+    if from_logs:
+        controller, path = Controller(result.controller), [50.0]
+        for _ in range(3000):
+            path.append(path[-1] + 0.1 * (20 + 0.64 * controller([path[-1]])[0] - path[-1]) + rng.normal(0, 0.02))
+        assert 0.3 < np.abs(np.subtract(path, 50)).max() / result.summary()["settles_within"][0] < 1
+
+
+@needs_shared
+def test_the_heater_is_held_as_well_as_by_an_expert(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rig = runpy.run_path(str(MEASURED.parent / "rigs.py"))["RIGS"]["heater"]
+    result = design(rig.write(rig.record(4), more='design.track = ["y1"]'))
+    controller = Controller(result.controller)
+
+    def law(y, reference):
+        controller.reference[:] = reference
+        return controller(y)[0]
+
+    (offset, swing), band = rig.trial(law), result.summary()["settles_within"][0] / rig.y[0]
+    assert (result.grade, offset < 0.005) == ("validated", True)
+    assert swing <= min(1.25 * rig.trial(rig.expert())[1], band) <= band < 0.2
+
+
+@needs_shared
+def test_the_qube_is_validated_from_its_two_encoders():
+    result = design(
+        Problem(
+            dt=0.01,
+            outputs={"theta": (-1.2, 1.2), "alpha": (-0.3, 0.3)},
+            inputs={"plant_input": (-10, 10)},
+            data={"files": str(MEASURED / "qube-servo" / "*.csv")},
+            design={"track": ["theta"]},
+        )
+    )
+    assert result.grade == "validated"
+    assert result.summary()["fit"]["poles"][0] == pytest.approx([15, 0], abs=3)

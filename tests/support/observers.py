@@ -1,0 +1,19 @@
+"""The frozen observer, and the rig whose logs it was designed from."""
+
+import numpy as np
+
+from safedmd.protocol.files.controller_file import ControllerFile
+from support.paths import FROZEN
+from support.rigs import RandomRig
+
+FROZEN_OBSERVER = FROZEN / "controller-observer-v2.json"
+ARM = RandomRig(
+    "arm", A=np.array([[0, 1, 0], [0, -0.01, 0.012], [0, 0, -1.0]]), B=np.array([[0], [0], [1.0]]),
+    sines=np.diag([0.004, 0], -1), squares=np.zeros(3), friction=np.array([0, 6e-5, 0]), fading=0.0, p=1, pace=0.06,
+    delay=1, quantum=1e-3, noise=5e-4, bias=np.array([0.1]), units=np.array([1.5, 12.0]), centre=np.zeros(2), dt=0.01,
+    open_loop=False,
+)  # fmt: skip
+
+
+def frozen_observer():
+    return ControllerFile.load(FROZEN_OBSERVER)
