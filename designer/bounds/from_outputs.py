@@ -154,11 +154,12 @@ class Remainder:
         p = len(self.damping)
         return np.abs(self.estimate.evident().value.reshape(len(self.centre) - p, -1)[:, -p:])
 
-    def over(self, low: Array, high: Array, doubt: Array) -> GrowingError:
+    def over(self, low: Array, high: Array, doubt: Array, tracked: tuple[int, ...]) -> GrowingError:
         """Where the logs reach, all that they cannot rule out. Beyond them, the trends that they show."""
         p, (y, u) = len(low), np.split(self.visited, [len(low)], axis=1)
         box = (np.array([low, high]) - self.centre[:p]) / self.spread[:p]
-        beyond = np.maximum(box[0] - y, y - box[1]).max(axis=1)
+        # A narrow box for a tracked output says nothing of how hard the rig will be driven inside it.
+        beyond = np.delete(np.maximum(box[0] - y, y - box[1]), tracked, axis=1).max(axis=1, initial=0)
         inside = beyond <= max(np.quantile(beyond, 0.1), 0)
         ends = np.quantile(y, [0.01, 0.99], axis=0)
         stretch = np.maximum(

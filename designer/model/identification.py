@@ -19,7 +19,8 @@ MOST_ORDER = 24
 _MOST_OBSERVABLES = 3
 _FINEST = 2e-4  # of an output's spread: no sensor is trusted further, or exact logs would give a frantic observer
 _WORTH_A_STATE = 0.02  # by which it must shrink the innovations
-_WORTH_A_TERM = 30.0  # variances by which an observable must lower the held-out sum of squares
+_WORTH_A_TERM = 40.0  # variances by which an observable must lower the sum of squares
+_CONFIRMED = 0.25  # of its gain on the rows that it was fitted to, which must show on others
 _WORK = 50_000  # rows times outputs squared, in a fit
 
 
@@ -141,16 +142,16 @@ class _Search:
             wanted = np.concatenate([local.errors[..., None], drivers], axis=2)
             flat = [each[self.fit].reshape(-1, each.shape[2]) for each in (local.jacobian, wanted)]
             left = wanted - local.jacobian @ least_squares(*flat)
-            gains = []
+            gains = np.zeros((2, terms.shape[1]))
             for k in range(terms.shape[1]):
-                columns = left[:, :, 1 + k :: terms.shape[1]]
-                theta = least_squares(columns[self.fit].reshape(-1, model.order), left[self.fit, :, 0].ravel())
-                gains.append(
-                    (left[choose, :, 0] ** 2).sum() - ((left[choose, :, 0] - columns[choose] @ theta) ** 2).sum()
-                )
-            if not max(gains) > max(_WORTH_A_TERM, 0.01 * choose.sum()):
+                columns, errors = left[:, :, 1 + k :: terms.shape[1]], left[:, :, 0]
+                theta = least_squares(columns[self.fit].reshape(-1, model.order), errors[self.fit].ravel())
+                saved = (errors**2 - (errors - columns @ theta) ** 2).sum(axis=1)
+                gains[:, k] = saved[self.fit].sum(), saved[choose].sum()
+            total = gains.sum(axis=0) * (gains[1] / choose.sum() > _CONFIRMED * gains[0] / self.fit.sum())
+            if not total.max() > max(_WORTH_A_TERM, 0.005 * self.fit.sum()):
                 break
-            text = library.observables[int(np.argmax(np.array(gains) > 0.9 * max(gains)))]
+            text = library.observables[int(np.argmax(total > 0.85 * total.max()))]
             dictionary = Dictionary.parse(outputs, [*best.dictionary.observables, text], "dictionary")
             trial = self.priced(replace(model, G=np.pad(model.G, ((0, 0), (0, 1)))), dictionary, best.delays)
             if not trial.cost < best.cost:

@@ -28,7 +28,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.signals import has_filters, setpoints
+from safedmd.protocol.signals import has_filters, names, setpoints
 
 _WEAK = 0.2  # of an input's spread
 ONLY_THE_FIT = (
@@ -58,10 +58,12 @@ class Logged(Source):
     @classmethod
     def open(cls, given: Given, progress: Progress) -> Self:
         logs = cls._read(given, progress)
-        if given.file.has_outputs or not logs.outline.unknown or len(logs.samples) < FEWEST_LOGGED:
+        # Integrators make up for a wrong steady input, but the model must be fitted about the true one.
+        unknown = names(given.file.inputs) if given.tracks and given.settle else given.file.unknown
+        if given.file.has_outputs or not unknown or len(logs.samples) < FEWEST_LOGGED:
             return logs  # an observer finds the steady inputs with its own model
-        outline = find_steady_inputs(logs.outline, logs.samples)
-        found = ", ".join(f"{u.name} = {u.setpoint:.6g}" for u in outline.inputs if u.name in logs.outline.unknown)
+        outline = find_steady_inputs(replace(logs.outline, unknown=unknown), logs.samples)
+        found = ", ".join(f"{u.name} = {u.setpoint:.6g}" for u in outline.inputs if u.name in unknown)
         return replace(logs, outline=outline, notes=(*logs.notes, f"By the logs, {found} holds the setpoint."))
 
     @classmethod
@@ -174,7 +176,7 @@ class Logged(Source):
         return doubt > 0.5 and bound.gains.max() > 0.02 * step_size(model.A, model.B)
 
     def refute(self, certified: Certified, confidence: Confidence, seed: int, shrunk: bool = False) -> Verdict:
-        verdict = check_on_data(certified, self.samples if self.unseen else self.split.check, confidence)
+        verdict = check_on_data(certified, self.samples if self.unseen else self.split.check, confidence, not shrunk)
         verdict = verdict.doubting(_FILTERED) if has_filters(self.outline.states) else verdict
         return verdict if self.thorough else verdict.doubting(ONLY_THE_FIT)
 

@@ -14,6 +14,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.sources.base import Given, Progress
 from safedmd.designer.sources.logged import Logged
+from safedmd.designer.validation.trials import stepper
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.signals import highs, lows, names, setpoints
@@ -90,12 +91,12 @@ def _flights(plant: Plant, rng: np.random.Generator) -> list[tuple[Array, Array]
     targets = 0.6 * levels(rests.shape[1], 4 * slowest) @ rests.T
     dither = levels(m, max(8, slowest // 5)) * np.resize([0.08, 0.2], _EPISODES)[:, None]
     states, inputs = np.tile(box.centre[:n], (_SAMPLES + 1, _EPISODES, 1)), np.zeros((_SAMPLES, _EPISODES, m))
-    aim = np.zeros_like(targets[0])
+    aim, step = np.zeros_like(targets[0]), stepper(plant)
     for k in range(_SAMPLES):
         aim += (targets[k] - aim) / slowest
         command = aim[:, n:] + ((states[k] - box.centre[:n]) / box.states - aim[:, :n]) @ K.T + dither[k]
         inputs[k] = np.clip(setpoints(plant.inputs) + command * box.inputs, lows(plant.inputs), highs(plant.inputs))
-        states[k + 1] = plant.step(states[k], inputs[k])
+        states[k + 1] = step(states[k], inputs[k])
     inside = (np.abs(states - box.centre[:n]) < highs(plant.states) - lows(plant.states)).all(axis=2)
     lengths = np.maximum(np.logical_and.accumulate(inside).sum(axis=0) - 1, 1)
     return [(states[: length + 1, run], inputs[:length, run]) for run, length in enumerate(lengths)]

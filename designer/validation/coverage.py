@@ -15,6 +15,7 @@ from safedmd.protocol.arrays import Array
 
 _REACH = 0.21  # times √2 in a plane: the radii within which each point must have a sample
 _POINTS = 1000
+_WANTED, _WIDEST = 600, 9.0  # samples, and the level of V out to which they may be borrowed
 
 
 def covered_share(samples: Array, points: Array, axes: Array) -> float:
@@ -27,6 +28,11 @@ def covered_share(samples: Array, points: Array, axes: Array) -> float:
         return share_near(points, samples, _REACH * np.sqrt(n))
     planes = [np.linalg.qr(axes[list(pair)].T)[0] for pair in itertools.combinations(range(n), 2)]
     return min(share_near(points[:_POINTS] @ plane, samples @ plane, _REACH * np.sqrt(2)) for plane in planes)
+
+
+def widened_level(levels: Array) -> float:
+    """Of V, that holds enough of these samples. A region of many states is a sliver of any logs' cloud."""
+    return float(np.clip(np.sort(np.nan_to_num(levels, nan=np.inf))[:_WANTED].max(initial=1.0), 1, _WIDEST))
 
 
 def share_near(points: Array, data: Array, reach: float, neighbours: int = 1) -> float:

@@ -7,7 +7,7 @@ from safedmd.designer.validation.verdict import Confidence, Verdict
 
 _ATTEMPTS = 6
 _SMALLEST_LEVEL = 1e-4
-_LEVELS_FOR_GAPS = (0.7, 0.5, 0.35, 0.25)
+_LEVELS_FOR_GAPS = (0.7, 0.5, 0.35, 0.25, 0.12, 0.06)
 _NO_SMALLER_REGION = (
     "No smaller region passes a check, so no controller is written. Leave out any error_bound to have it "
     'measured, use method = "state", or add what the model lacks to the dictionary.'

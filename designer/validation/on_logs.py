@@ -21,7 +21,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.validation.anchors import Anchored
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
-from safedmd.designer.validation.coverage import covered_share, share_near
+from safedmd.designer.validation.coverage import covered_share, share_near, widened_level
 from safedmd.designer.validation.on_plant import contradiction
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
@@ -41,9 +41,12 @@ _NO_STATEMENT = "The held-out data support no statement."
 _FAILURE = "logged samples show V rising, or falling more slowly than certified, beyond the noise"
 
 
-def check_on_data(certified: Certified, samples: Samples, confidence: Confidence) -> Verdict:
+def check_on_data(certified: Certified, samples: Samples, confidence: Confidence, borrow: bool = False) -> Verdict:
+    """With `borrow`, a region of many states that holds few samples is also judged by those around it."""
     controller, region = certified.controller, Region(certified.controller)
-    samples = samples[controller.level(logged_states(controller, samples)) <= 1].thinned(_MOST_SAMPLES)
+    levels = controller.level(logged_states(controller, samples))
+    widest = widened_level(levels) if borrow and plant_size(controller) > 2 and not controller.tracked else 1.0
+    samples = samples[levels <= widest].thinned(_MOST_SAMPLES)
     blocks = len(np.unique(samples.blocks))
     if len(samples) < _FEWEST_INSIDE or blocks < _FEWEST_BLOCKS:
         few = (
@@ -51,15 +54,16 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
         )
         return Verdict((), _NO_STATEMENT, gaps=(few,), too_few_logged=True)
 
-    outcome, points = _Outcome.of(certified, region, samples), region.uniform(2000, np.random.default_rng(0))
-    covered = covered_share(region.to_ball(outcome.states), region.to_ball(points), region.axes)
+    outcome, points = _Outcome.of(certified, region, samples, widest), region.uniform(2000, np.random.default_rng(0))
+    covered = covered_share(region.to_ball(logged_states(controller, samples)), region.to_ball(points), region.axes)
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
     if covered < _COVERED:
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
     if 3 * outcome.noise > np.sqrt(1 - certified.lyapunov.decay**2):
         gaps += (TOO_NOISY,)
     failing, share = outcome.failing_samples(), confidence.share_below(blocks)
-    tested = f"On {len(samples)} held-out samples inside the region, in {blocks} separate blocks."
+    where = "inside the region" if widest == 1 else f"within {widest**0.5:.2g} times the region, drawn into it"
+    tested = f"On {len(samples)} held-out samples {where}, in {blocks} separate blocks."
     verdict = Verdict(
         tested=(tested,),
         statement=_NO_STATEMENT,
@@ -127,14 +131,15 @@ class _Outcome:
     error_to_bound: float
 
     @classmethod
-    def of(cls, certified: Certified, region: Region, samples: Samples) -> "_Outcome":
+    def of(cls, certified: Certified, region: Region, samples: Samples, widest: float) -> "_Outcome":
+        """Samples out to the level `widest` are carried over to states that much closer to the setpoint."""
         controller, model, n = certified.controller, certified.certificate, plant_size(certified.controller)
         states, steady = logged_states(controller, samples), setpoints(controller.inputs)
-        commands = controller.law(states)
-        acting = samples.inputs if controller.delay else commands
+        states = states if widest == 1 else region.centre + (states - region.centre) / np.sqrt(widest)
+        acting = states[:, n:] if controller.delay else controller.law(states)
         units = np.abs(samples.inputs - steady).max(axis=0) + 1e-150
         box = Box(np.append(region.centre[:n], steady), np.append(region.extents[:n], units), n)
-        w, wanted = box.relative(samples.states, samples.inputs), box.relative(samples.states, acting)
+        w, wanted = box.relative(samples.states, samples.inputs), box.relative(states[:, :n], acting)
         residuals = samples.successors - model.step(samples.states, samples.inputs)
         features = rich_features(w, residuals, lambda points: points[:, :0], len(w))
         anchored = Anchored.of(certified, states)
@@ -144,7 +149,7 @@ class _Outcome:
         # What the fit leaves of the model's error is proportional to the size of (x, u), and shrinks with it.
         shrink = np.minimum(np.linalg.norm(wanted - rest, axis=1) / (np.linalg.norm(w, axis=1) + 1e-300), 1)
         carried = fit.value(at_wanted) + shrink[:, None] * fit.leftover
-        predicted = model.step(samples.states, acting)
+        predicted = model.step(states[:, :n], acting)
         up, down = anchored.after(predicted + carried), anchored.after(predicted - carried)
         allowed = certified.lyapunov.decay * anchored.now
         return cls(

@@ -5,10 +5,10 @@ import numpy as np
 from safedmd.designer.data.features import polynomial_terms
 from safedmd.designer.data.noise import SmoothFit
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.model.linear import Dynamics, jacobians
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.model.systems import System
 from safedmd.designer.problem.box import Box
-from safedmd.designer.validation.closed_loop import Dynamics, jacobians
 from safedmd.designer.validation.linear_law import LinearLaw
 from safedmd.designer.validation.settling import replayed_peak
 from safedmd.protocol.arrays import Array

@@ -10,6 +10,8 @@ from safedmd.designer.model.output_model import OutputModel
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
+from safedmd.sim.integrator import Integrator
+from safedmd.sim.plant import Plant
 
 MOST_SAMPLES = 6000
 _GLANCE = 60  # samples between looks at whether all runs are at rest
@@ -51,6 +53,21 @@ def run_law(controller: ControllerFile, rigs: Rigs, first: Array, references: Ar
                 if not (np.ptp(recent, axis=0) > still).any():
                     break
     return Runs(readings[: k + 1], commands[: k + 1] + steady)
+
+
+def stepper(plant: Plant) -> Callable[[Array, Array], Array]:
+    """`plant.step`, compiled: these runs are few and long."""
+    integrator = Integrator(plant)
+
+    def step(states: Array, inputs: Array) -> Array:
+        following = np.empty_like(states)
+        for row, (state, acting) in enumerate(zip(states, inputs, strict=True)):
+            integrator.state[:], integrator.input[:] = state, acting
+            integrator.advance()
+            following[row] = integrator.state
+        return following
+
+    return step
 
 
 def modelled(model: OutputModel, x: Array, gains: Array, loads: Array, rest: Array) -> Rigs:

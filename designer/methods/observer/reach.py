@@ -16,7 +16,7 @@ from safedmd.designer.problem.goals import DEFAULT_LOAD, Goals
 from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.synthesis.observer import offset_at_rest, resting
 from safedmd.designer.synthesis.observer_law import Reach
-from safedmd.designer.validation.trials import MOST_SAMPLES, modelled, run_law
+from safedmd.designer.validation.trials import MOST_SAMPLES, modelled, run_law, stepper
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -171,14 +171,14 @@ def check_on_equations(
     tracked = [outputs.index(signal.name) for signal in controller.tracked]
     first = corners(controller.observer.starts)
     references = (lows(controller.tracked) + highs(controller.tracked)) - first[:, tracked]
-    x = np.tile(setpoints(plant.states), (len(first), 1))
+    x, step = np.tile(setpoints(plant.states), (len(first), 1)), stepper(plant)
     for row, start in zip(x, first, strict=True):
         row[picked] = start
         with contextlib.suppress(CertificationError):  # where it cannot rest, the hidden states are at the setpoint
             row[:] = setpoints(find_rest(plant, outputs, np.append(row, setpoints(plant.inputs))).states)
 
     def rigs(inputs: Array, _: Array) -> Array:
-        x[:] = plant.step(x, inputs)
+        x[:] = step(x, inputs)
         return x[:, picked]
 
     pace = (

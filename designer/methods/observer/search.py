@@ -114,7 +114,7 @@ class Search:
         low, high = self._within(np.where(np.isin(np.arange(p + m), self.tracked), *box))[:, :p]
         if weak:
             return GrowingError(low, high, _WEAK_DOUBT * self._doubt, np.full(m, LEAST_GAIN), *np.zeros((2, m, p)))
-        return self._remainder.over(low, high, self._doubt)
+        return self._remainder.over(low, high, self._doubt, self.tracked)
 
     def _tuner(self, error: GrowingError) -> Tuner:
         return Tuner(self._servos, OutputChannels.of(self.model, error), self.settings.rate and 1 / self.settings.rate)
