@@ -175,7 +175,7 @@ def _timid(certificate: ObserverCertificate, series: Series) -> tuple[str, ...]:
     error, inputs = certificate.error, certificate.model.inputs
     spans = np.ptp(np.quantile(series.inputs, [0.005, 0.995], axis=0), axis=0) / (2 * half_ranges(inputs))
     return tuple(
-        f"The logs move {signal.name} over only {span:.0%} of its range, and its effect depends on how far it is moved; "
+        f"The logs move {signal.name} over only {span:.0%} of its range, and its effect depends on how far; "
         "record larger moves, or narrow its range."
         for signal, span, gain, drag in zip(inputs, spans, error.gain, error.drag, strict=True)
         if span < _LEAST_SPAN and (drag.any() or gain > 2 * LEAST_GAIN)
