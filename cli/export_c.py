@@ -1,10 +1,13 @@
 """`safedmd export-c`"""
 
 import argparse
+import os
 from dataclasses import asdict
+from pathlib import Path
 
 from safedmd.cli.output import note, print_result
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.runtime.export.arduino import SKETCH, arduino_library
 from safedmd.runtime.export.c_source import c_sources, write_sources
 from safedmd.runtime.export.float_error import FloatError, measure_float_error
 
@@ -19,22 +22,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--precision",
         choices=("double", "float"),
-        default="double",
-        help="the type of all numbers (default: double); for float, the error is measured and reported",
+        help="the type of all numbers (default: double, or float with --arduino); float's error is measured",
     )
+    parser.add_argument("--arduino", action="store_true", help="make DIR an Arduino library with an example sketch")
     parser.add_argument("--prefix", default="safedmd", help="the start of every C name (default: safedmd)")
 
 
 def run(arguments: argparse.Namespace) -> int:
     file = ControllerFile.load(arguments.controller)
-    single = arguments.precision == "float"
-    sources = c_sources(file, single=single, prefix=arguments.prefix)
+    real = arguments.precision or ("float" if arguments.arduino else "double")
+    single = real == "float"
+    sources = (arduino_library if arguments.arduino else c_sources)(file, single=single, prefix=arguments.prefix)
+    sketch = Path(arguments.output, SKETCH)
+    if arguments.arduino and os.path.lexists(sketch):  # it is there to be filled in
+        del sources[SKETCH]
+        note(f"kept {sketch}; check its period and signals, or remove it to get a new one")
     error = measure_float_error(file) if single else None
     paths = [str(path) for path in write_sources(sources, arguments.output)]
 
-    real = arguments.precision
     lines = [
-        f"wrote {' and '.join(paths)} ({file.name}, {file.grade})",
+        f"wrote {(' and ' if len(paths) == 2 else ', ').join(paths)} ({file.name}, {file.grade})",
         f"  int {arguments.prefix}_step(const {real} *x, {real} *u), to be called every {file.dt:g} s",
         *(_describe(error) if error else []),
     ]

@@ -11,6 +11,7 @@ import os
 import pickle
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -23,6 +24,7 @@ from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.disk import write_atomically
 
 MAX_ENTRIES = 500
+_ONE_AT_A_TIME = threading.Lock()  # Numba's own lock does not cover loading from this cache
 
 # Division by zero gives infinity or NaN, as in C. No fastmath: it would remove the guards against NaN.
 _PREAMBLE = """\
@@ -90,10 +92,11 @@ def _compile(function: Any, signature: str, identity: Callable[[], object]) -> A
     with contextlib.suppress(Exception):
         key = hashlib.sha256(repr((identity(), _platform())).encode()).hexdigest()[:32]
         path = (folder := cache_folder()) and folder / f"{key}.kernel"
-    if path is None or not _restore(function, path):
-        function.compile(signature)
-        if path is not None:
-            _store(function, path)
+    with _ONE_AT_A_TIME:
+        if path is None or not _restore(function, path):
+            function.compile(signature)
+            if path is not None:
+                _store(function, path)
     with contextlib.suppress(Exception):
         function.disable_compile()
     return function

@@ -6,6 +6,7 @@ import errno
 import gc
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ DEFAULT_PRIORITY = 40  # below the kernel's interrupt threads, which run at 50
 DEFAULT_SPIN = 1e-4
 _LOCK_ALL = 1 | 2 | 4  # MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT
 _UNSUPPORTED = "this system does not offer it"
+_SHARE_THE_INTERPRETER = ("safedmd log", "safedmd status")  # threads
 _SWITCH_INTERVAL = 2e-4  # how long another Python thread may keep the loop waiting
 # Objects that may pile up before a collection. The loop leaves none, but a rig's own functions might.
 _GARBAGE_ALLOWED = 200_000
@@ -95,6 +97,10 @@ class Scheduling:
             levels = dict.fromkeys(threads, DEFAULT_PRIORITY) | {0: DEFAULT_PRIORITY - is_controller}
         if levels[0] and self._ask("real-time priority", priority != "auto", lambda: self._raise(levels)):
             self.granted["priority"] = levels[0]
+            # Another program could else keep one of these waiting while it holds the interpreter's lock.
+            for thread in threading.enumerate():
+                if thread.name in _SHARE_THE_INTERPRETER and thread.native_id:
+                    _if_possible(self._raise, {thread.native_id: 1})
             if self.supervisor is not None:
                 _if_possible(self._raise, {self.supervisor: min(levels[0] + 1, 99)})
 

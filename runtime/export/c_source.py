@@ -17,7 +17,8 @@ from safedmd.runtime.law.languages import CWriter
 from safedmd.runtime.law.layout import LEVEL, SKIPPED, constant_tables, initial_memory, scratch_sizes
 from safedmd.runtime.law.planning.handover import write_sample
 
-_BANNER = "/* Written by `safedmd export-c`."
+MARK = "Written by `safedmd export-c`."
+BANNER = f"/* {MARK}"
 _PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,24}")  # C99 promises 31 characters of an external name
 
 _HEADER = """\
@@ -158,7 +159,7 @@ def c_sources(file: ControllerFile, *, single: bool = False, prefix: str = "safe
             "use a prefix of up to 25 ASCII letters, digits and underscores, a letter first"
         )
     code = CWriter(single=single, prefix=prefix)
-    common = {"banner": _BANNER, "prefix": prefix, "PREFIX": prefix.upper(), "real": code.syntax.real}
+    common = {"banner": BANNER, "prefix": prefix, "PREFIX": prefix.upper(), "real": code.syntax.real}
     tracked = common | {"signals": _list_signals("r", file.tracked), "count": len(file.tracked)}
     declared, defined = (
         text.format_map(tracked) * bool(file.tracked) for text in (_REFERENCE_HEADER, _REFERENCE_SOURCE)
@@ -180,8 +181,8 @@ def write_sources(sources: dict[str, str], folder: PathLike) -> list[Path]:
     for path in paths:
         if not _may_replace(path):
             raise InputError(f"{path}: it exists and is no earlier export; move it, or choose another folder")
-    for path in paths:
-        write_atomically(path, sources[path.name])
+    for path, text in zip(paths, sources.values(), strict=True):
+        write_atomically(path, text)
     return paths
 
 
@@ -193,16 +194,16 @@ def _may_replace(path: Path) -> bool:
         return True
     except OSError as error:
         raise InputError(f"{path}: cannot write it ({error.strerror}); choose another folder") from None
-    return not head or _BANNER.encode() in head
+    return not head or MARK.encode() in head
 
 
 def _header_parts(file: ControllerFile, code: CWriter) -> dict[str, object]:
     sensors = measured(file.states)
     statuses = [f"    {code.status(status)} = {status.value}, /* {status.meaning} */" for status in Status]
     return {
-        "name": _quote(file.name),
-        "method": _quote(file.method),
-        "grade": _quote(file.grade),
+        "name": quote(file.name),
+        "method": quote(file.method),
+        "grade": quote(file.grade),
         "states": _list_signals("x", sensors),
         "inputs": _list_signals("u", file.inputs),
         "clipping": "always inside their ranges" if file.enforce_ranges else "NOT clipped to their ranges",
@@ -220,7 +221,7 @@ def _source_parts(file: ControllerFile, code: CWriter) -> dict[str, object]:
     tables = constant_tables(file, single=syntax.single)
     write_sample(code, file)
     return {
-        "dictionary": "\n".join(f" *   z[{j}]  {_quote(text)}" for j, text in enumerate(file.dictionary.labels)),
+        "dictionary": "\n".join(f" *   z[{j}]  {quote(text)}" for j, text in enumerate(file.dictionary.labels)),
         "arrays": "\n".join(
             [_declare("static const", name, values, syntax) for name, values in tables.items()]
             + [_declare("static", name, values, syntax) for name, values in memory.items()]
@@ -249,11 +250,11 @@ def _declare(storage: str, name: str, values: Array, syntax: CSyntax) -> str:
 
 def _list_signals(array: str, signals: tuple[Signal, ...]) -> str:
     return "\n".join(
-        f" *   {array}[{i}]  {_quote(signal.name)}  [{signal.low:g}, {signal.high:g}]  {signal.setpoint:g}"
+        f" *   {array}[{i}]  {quote(signal.name)}  [{signal.low:g}, {signal.high:g}]  {signal.setpoint:g}"
         for i, signal in enumerate(signals)
     )
 
 
-def _quote(text: str) -> str:
+def quote(text: str) -> str:
     """A user's text for a comment, in ASCII: it cannot end the comment, splice a line or form a trigraph."""
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(text[:200]))

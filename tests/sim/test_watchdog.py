@@ -123,3 +123,36 @@ def test_what_a_rig_starts_is_scheduled_as_usual():
     result = serve(rig, duration=0.02, lockstep=True, realtime=RealTime(cpu=cores[0], priority=1))
     assert (result.realtime["cpu"], seen) == (cores[0], [[0, cores]] * 10)
     assert (os.sched_getparam(0).sched_priority, sorted(os.sched_getaffinity(0))) == (0, cores)
+
+
+def test_a_forked_child_of_a_rig_takes_signals_as_usual():
+    statuses = []
+
+    def read():
+        if not (child := os.fork()):
+            signal.raise_signal(signal.SIGTERM)
+            os._exit(0)
+        statuses.append(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+        return 0, 0
+
+    rig = Rig(PROBLEM, read=read, apply=lambda _: None)
+    assert rig.run(Controller(pendulum_controller()), duration=0.01, lockstep=True).fault is None
+    assert statuses == [-signal.SIGTERM]
+
+
+def test_ctrl_c_is_raised_once_the_loops_of_all_threads_are_safe():
+    inputs, controller = [], Controller(pendulum_controller())
+
+    def apply(u):
+        if u[0] == SAFE:
+            time.sleep(0.2)
+        inputs.append(u[0])
+        if len(inputs) == 5:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    rig = Rig(PROBLEM, read=lambda: (0.5, 0.0), apply=apply, safe_input={"torque": SAFE})
+    with private_endpoint() as endpoint, in_background(rig.serve, endpoint, lockstep=True, realtime=PLAIN) as served:
+        with pytest.raises(KeyboardInterrupt):
+            run(controller, endpoint, realtime=PLAIN)
+        assert inputs[-1] == SAFE
+    assert "SIGINT" in served.result().fault

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import select
 import socket
+import subprocess
 import sys
 import threading
 import types
@@ -13,6 +14,8 @@ import uuid
 import pytest
 
 from safedmd.cli import loop_options
+from safedmd.cli.pair import run_pair
+from safedmd.examples import example_path
 from safedmd.protocol import InputError
 from safedmd.protocol.signals import Signal
 from safedmd.protocol.wire import endpoints
@@ -131,6 +134,15 @@ def test_without_ipc_or_tornado_the_default_endpoint_admits_only_this_user(tmp_p
             run(controller, Endpoint.parse(None).address, realtime=PLAIN)
         assert run(controller, realtime=PLAIN).steps == 5
     assert (plant.result().fault, os.listdir(tmp_path)) == (None, ["safedmd-keys"])
+
+
+def test_without_ipc_a_pair_of_processes_has_keys(tmp_path, monkeypatch):
+    monkeypatch.setattr(endpoints, "_has_ipc", lambda: False)
+    started, start = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", lambda words, **options: started.append(words) or start(words, **options))
+    pendulum_controller().save(tmp_path / "c.json")
+    plant, _ = run_pair(example_path("pendulum"), tmp_path / "c.json", sim_flags=["--lockstep", "--duration=0.1"])
+    assert (plant["steps"], plant["fault"], ["--keys" in words for words in started]) == (10, None, [True, True])
 
 
 def test_on_windows_supervision_never_waits_in_a_read(monkeypatch):

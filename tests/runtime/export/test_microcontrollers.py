@@ -1,0 +1,124 @@
+"""The exported C on a Cortex-M4, and as an Arduino library."""
+
+import dataclasses
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from safedmd.cli.main import main
+from safedmd.protocol.expressions.tree import FUNCTIONS
+from safedmd.protocol.signals import Derivative, Signal, highs, lows
+from safedmd.runtime import Controller, Status
+from support.board import Board, build, fly, needs_board
+from support.controllers import pendulum_controller
+from support.kinds import KINDS
+from support.laws import filtered_controller, make_controller, needs_compiler
+
+DOUBLE = re.compile(r"__aeabi_(c?d|\w+2d$)|__[a-z]+df")
+HARDWARE = Path("/usr/share/arduino/hardware")
+needs_arduino = pytest.mark.skipif(
+    not (shutil.which("arduino-builder") and HARDWARE.exists()), reason="no arduino-builder or arduino-core-avr"
+)
+
+
+def with_every_function():
+    states = [Signal("a */\\", -1, 1), Signal("x", 0.1, 0.9, 0.5), Signal("v", -9, 9, source=Derivative("x", 0.02))]
+    terms = [f"{name}({', '.join(['x', 'v'][:count])})" for name, (count, _) in FUNCTIONS.items()] + ["x**1.5"]
+    return make_controller(states, terms, [Signal("u", -9, 9)], np.ones((1, len(states + terms))))
+
+
+@needs_board
+@pytest.mark.parametrize("single", [False, True], ids=["double", "float"])
+@pytest.mark.parametrize("name", KINDS)
+def test_a_cortex_m4_closes_the_loop_as_the_runtime_does(tmp_path, name, single):
+    kind, file = KINDS[name], KINDS[name].make()
+    _, inputs, statuses = fly(Controller(file), kind)
+    with Board(file, tmp_path, single=single) as board:
+        measurements, board_inputs, board_statuses = fly(board, kind)
+    assert measurements[-1] == pytest.approx(kind.end, abs=0.02)
+    assert board_statuses.tolist() == statuses.tolist()
+    assert Status.NOT_FINITE in statuses
+    error = np.abs((board_inputs - inputs) / (highs(file.inputs) - lows(file.inputs))).max()
+    assert error < (kind.float_error if single else 1e-9)
+    assert bool([symbol for symbol in board.symbols if DOUBLE.match(symbol)]) != single
+
+
+@needs_board
+def test_in_float_no_function_pulls_in_double_arithmetic(tmp_path):
+    symbols = build(with_every_function(), tmp_path, single=True)[2]
+    assert ("tanhf" in symbols, [symbol for symbol in symbols if DOUBLE.match(symbol)]) == (True, [])
+
+
+def export(file, folder, *flags):
+    file.save(folder / "c.json")
+    return main(["export-c", str(folder / "c.json"), "-o", str(folder / "libraries/rig"), "--arduino", *flags])
+
+
+def build_sketch(folder):
+    (folder / "build").mkdir()
+    places = ["-hardware", HARDWARE, "-hardware", "/usr/share/arduino-builder", "-tools", "/usr/bin"]
+    words = [*places, "-libraries", folder / "libraries", "-build-path", folder / "build", "-fqbn", "arduino:avr:uno"]
+    words += ["-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=9"]  # Debian's own core does not build without it
+    sketch = folder / "libraries/rig/examples/Control/Control.ino"
+    return subprocess.run(["arduino-builder", *words, sketch], capture_output=True, text=True, timeout=300, check=False)
+
+
+@needs_arduino
+@pytest.mark.parametrize("make", [with_every_function, KINDS["tracking"].make, KINDS["observer"].make])
+def test_the_library_builds_for_an_uno(tmp_path, make):
+    assert export(make(), tmp_path, "--prefix=rig") == 0
+    built = build_sketch(tmp_path)
+    assert built.returncode == 0, built.stderr
+    assert "rig_step" in (tmp_path / "libraries/rig/src/rig_controller.h").read_text()
+
+
+@needs_arduino
+def test_double_is_refused_by_a_board_that_has_none(tmp_path):
+    export(pendulum_controller(), tmp_path, "--precision=double")
+    assert "no wider than float" in build_sketch(tmp_path).stderr
+
+
+@needs_compiler
+@pytest.mark.parametrize("file", [pendulum_controller(), filtered_controller()], ids=["at once", "delayed"])
+def test_the_sketch_keeps_time_holds_and_stops(tmp_path, file):
+    """On this machine, with a clock that wraps round, and a sensor that fails from its fourth reading on."""
+    export(file, tmp_path, "--precision=double")
+    sketch = (tmp_path / "libraries/rig/examples/Control/Control.ino").read_text()
+    sketch = sketch.replace("] = NAN;", "] = readings < 3 ? 0.1 : NAN;").replace(
+        "readSensors(x);", "readSensors(x), ++readings;"
+    )
+    last = len(file.inputs) - 1
+    sketch = sketch.replace(f"(void)u[{last}];", f'printf("%ld %.17g\\n", (long)(now + 15000), u[{last}]);')
+    head = "".join(f"#include <{name}.h>\n" for name in ("math", "stdbool", "stdio", "string"))
+    head += "unsigned long now = -15000ul, readings;\n#define micros() now\n"
+    (tmp_path / "main.c").write_text(
+        f"{head}{sketch}int main() {{ setup(); for (int i = 0; i < 5000; ++i, now += 100) loop(); }}"
+    )
+    source = tmp_path / "libraries/rig/src"
+    subprocess.run(["cc", "-I", source, "main.c", source / "safedmd_controller.c", "-lm"], cwd=tmp_path, check=True)
+    times, inputs = np.array(subprocess.check_output([tmp_path / "a.out"]).split(), float).reshape(-1, 2).T
+    controller = Controller(file)
+    good = [controller(np.full(len(controller.state), 0.1))[-1] for _ in range(3)]
+    assert inputs == pytest.approx([0, *[0] * file.delay, *good, *[good[-1]] * 20, 0])
+    assert times[1:25].tolist() == list(range(0, 240_000, 10_000))
+
+
+def test_a_library_replaces_only_an_export_and_needs_a_period_that_it_can_keep(tmp_path, capsys):
+    assert export(pendulum_controller(), tmp_path) == 0
+    capsys.readouterr()
+    assert export(pendulum_controller(), tmp_path, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["precision"] == "float"
+    sketch = tmp_path / "libraries/rig/examples/Control/Control.ino"
+    sketch.write_text(edited := sketch.read_text().replace("NAN;", "analogRead(A0);"))
+    assert (export(pendulum_controller(), tmp_path), sketch.read_text()) == (0, edited)
+    (tmp_path / "libraries/rig/library.properties").write_text("name=mine")
+    assert (
+        export(pendulum_controller(), tmp_path)
+        == export(dataclasses.replace(pendulum_controller(), dt=4e3), tmp_path)
+        == 2
+    )
