@@ -13,7 +13,7 @@ from safedmd.designer.synthesis.observer import Knobs, Servo, Servos
 from safedmd.protocol.arrays import Array
 
 _LEAST_EFFORT = np.log(0.25)  # at which an error of a quarter range is worth the whole input
-_SAFE_GAIN = 0.8  # of the loop through the error's channels; the proof needs less than 1
+_SAFE_GAIN, _HIGHEST_GAIN = 0.75, 0.92  # of the loop through the error's channels; the proof needs less than 1
 _CALM_INPUT = 0.12  # the standard deviation of the commands at rest, in half ranges, that starts to cost
 _MOST_EFFORT = 4.0  # half ranges of input for one of a swinging reference, so that modest moves do not saturate
 _MOST_TRIALS = 60
@@ -82,7 +82,10 @@ class Tuner:
         gain, multipliers = balance(self.channels, loop, rounds)
         if not np.isfinite(gain):  # an observable has no bounded slope on the box
             return Trial(knobs, np.inf)
-        cost = self._cost(loop, response[:, :, size:]) + 15 * max(np.log(gain / _SAFE_GAIN), 0)
+        cost = self._cost(loop, response[:, :, size:])
+        cost += 40 * (np.clip(gain, _SAFE_GAIN, _HIGHEST_GAIN) - _SAFE_GAIN) ** 2 + 40 * max(
+            np.log(gain / _HIGHEST_GAIN), 0
+        )
         return Trial(knobs, cost, servo, gain, multipliers)
 
     def _cost(self, loop: Response, from_reference: Response) -> float:

@@ -40,6 +40,12 @@ class Change:
     excess: float
     between: str
 
+    def __str__(self) -> str:
+        return (
+            f"The rig differs between {self.between}, by {self.size:.0%} or more of the loop's gain. If it was "
+            "changed, keep only the logs of the rig as it is now; otherwise record over a narrower range."
+        )
+
 
 def largest_change(
     model: OutputModel, residuals: Residuals, w: Array, channels: OutputChannels, loop: System

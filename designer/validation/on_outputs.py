@@ -1,21 +1,26 @@
 """An attempt to refute an observer's error bound and settling band, with logs that played no part in either."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import bdtrc
 
-from safedmd.designer.bounds.from_outputs import Estimate, Remainder, doubt, pushes
+from safedmd.designer.bounds.from_outputs import LEAST_GAIN, Estimate, Remainder, doubt, pushes
 from safedmd.designer.bounds.output_channels import OutputChannels
+from safedmd.designer.data.series import Series
+from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel, Residuals
 from safedmd.designer.model.predictor import error_size, least_squares
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.model.systems import System, gains
+from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.validation.changes import largest_change
 from safedmd.designer.validation.settling import Replay
 from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.errors import CertificationError, plural
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import names
 
 _FEWEST_ROWS, _FEWEST_BLOCKS = 150, 10
@@ -23,6 +28,8 @@ _FALSE_ALARM = 1e-3
 _COLOUR = 0.1  # of the loop's gain: real noise is a little differently coloured from one stretch to the next
 _LARGER, _MISSING = 2.0, 1.3  # ratios of innovations: held-out to fitted, and the short model's to the long one's
 _VAGUE = 0.2  # the standard deviation of an input's gain at which the logs no longer show it
+_ROOM = 1.25  # of the box, that the band may take: it has that much allowance in it
+_LEAST_SPAN = 0.15  # of an input's range: three times the default load
 _NO_STATEMENT = "The held-out data support no statement."
 
 
@@ -67,9 +74,7 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
         "raise it.": missed > _MISSING,
         f"Replayed through the loop, {beyond} of {blocks} held-out blocks leave the settling band.": beyond
         and bdtrc(beyond - 1, blocks, delta) < 0.05,
-        f"The rig differs between {change.between}, by {100 * change.size:.0f}% or more of the loop's gain. If it was "
-        "changed, keep only the logs of the rig as it is now; otherwise record over a narrower range.": change.excess
-        > 1,
+        str(change): change.excess > 1,
     }
     tested = (
         f"On {int(rows.sum()):,} held-out samples, in {blocks} separate blocks: whether the innovations depend on past "
@@ -99,6 +104,26 @@ def _longer_model(claim: Claim, residuals: Residuals, rows: Mask, delta: float) 
     signal = float(((bank @ correction.T) ** 2).sum())
     share = max(1 - correction.size * w.var() / (signal + 1e-300), 0)
     return float(excess.max()), spectral_radius(loop.A + share * B @ correction @ picked)
+
+
+def beyond_the_logs(controller: ControllerFile, certificate: ObserverCertificate, series: Series) -> Iterator[str]:
+    """Ways in which the loop's own noise, loads and references would take it where the logs are no evidence."""
+    model, error = certificate.model, certificate.error
+    bands = dict(zip(names(model.outputs), certificate.band * model.units[: model.p], strict=True))
+    for name, band, width in zip(bands, certificate.band, error.high - error.low, strict=True):
+        if band > _ROOM * width / 2:
+            yield f"Noise and friction alone can take {name} beyond what the proof covers; record larger moves of it."
+    for signal in controller.tracked:
+        if signal.high - signal.low < bands[signal.name]:
+            yield f"The logs leave the reference of {signal.name} no room to move; record larger moves of it."
+    spans = np.ptp(np.quantile(series.inputs, [0.005, 0.995], axis=0), axis=0) / (2 * half_ranges(model.inputs))
+    for signal, span, gain, drag in zip(model.inputs, spans, error.gain, error.drag, strict=True):
+        # Under friction, small inputs show a well-damped rig that larger ones would not find.
+        if span < (_LEAST_SPAN if drag.any() or gain > 1.5 * LEAST_GAIN else _LEAST_SPAN / 3):
+            yield (
+                f"The logs move {signal.name} over only {span:.1%} of its range, and a load would take it further; "
+                "record larger moves, or narrow its range."
+            )
 
 
 def unseen_inputs(model: OutputModel, residuals: Residuals) -> tuple[str, ...]:

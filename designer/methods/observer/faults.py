@@ -98,17 +98,18 @@ def what_to_record(model: OutputModel, series: Series, dt: float) -> str:
     samples = max(3 * len(series) if len(series) < 5000 else 0, 30 * slowest, 1000 * (p + model.m))
     sizes = np.minimum(np.maximum(1.5 * series.inputs.std(axis=0) / half_ranges(model.inputs), 0.2), 0.6)
     moves = " and ".join(
-        f"{signal.name} within ±{size * (signal.high - signal.low) / 2:.2g} of {signal.setpoint:.3g}"
-        for signal, size in zip(model.inputs, sizes, strict=True)
+        f"{u.name} between {max(u.setpoint - size, u.low):.3g} and {min(u.setpoint + size, u.high):.3g}"
+        for u, size in zip(model.inputs, sizes * half_ranges(model.inputs), strict=True)
     )
     amount = f"Record {_rounded(samples * dt):g} s ({_rounded(samples):,.0f} samples; these logs have {len(series):,})"
-    if np.abs(poles).max() > 1 - 3 / len(series):
+    in_levels = np.mean(np.diff(series.inputs, axis=0) == 0) > 0.8  # so the rig was safe with no feedback
+    if np.abs(poles).max() > 1 - 3 / len(series) and not in_levels:
         return (
             f"{amount} under a controller that holds the rig. Move its references over the range you need, and add "
             f"to each input its own random levels, a fifth of its range wide and held for {dt:g} to {8 * dt:g} s."
         )
     return (
-        f"{amount} about the setpoint, switching {moves} to independent random levels, each held for "
+        f"{amount} about the setpoint, switching {moves}, to independent random levels, each held for "
         f"{_rounded(max(slowest / 30, 1) * dt):g} to {_rounded(slowest * dt):g} s. Keep clear of any stop or overflow."
     )
 

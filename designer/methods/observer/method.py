@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from safedmd.designer.bounds.from_outputs import LEAST_GAIN
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.data.series import CHECK, Series
 from safedmd.designer.methods.base import Method, Task
@@ -19,7 +18,7 @@ from safedmd.designer.model.identification import MOST_ORDER, half_ranges, ident
 from safedmd.designer.model.output_model import OutputModel, Residuals
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.observer import ObserverCertificate
-from safedmd.designer.validation.on_outputs import Claim, check_on_outputs, unseen_inputs
+from safedmd.designer.validation.on_outputs import Claim, beyond_the_logs, check_on_outputs, unseen_inputs
 from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Mask
 from safedmd.protocol.errors import CertificationError, InputError
@@ -31,8 +30,6 @@ _MOST_MODELS = 3
 _MOST_SIGNALS = 16
 _WORK = 600_000  # rows times signals squared: further rows of the same rig add time, and next to no knowledge
 _FURTHEST_REST = 0.1  # half ranges from the setpoint, where no integrator decides
-_ROOM = 1.25  # of the box, that the band may take: it has that much allowance in it
-_LEAST_SPAN = 0.12  # of an input's range: the default load must be well inside it
 _WEAK = (
     "No LMI is feasible for all the error that these logs cannot rule out, so the proof covers little more than the "
     "model itself."
@@ -91,6 +88,10 @@ class ObserverMethod(Method[Learned, Proposal]):
             )
         first = searches[0]
         vague = unseen_inputs(first.model, first.residuals)
+        if not vague and (change := first.change()):
+            raise CertificationError(
+                f"no controller is stable for all the rigs that fit these logs. {change}", {"cause": "rig changed"}
+            )
         raise CertificationError(
             f"no controller is stable for all the rigs that fit these logs. {' '.join(vague)}".strip()
             + f" {what_to_record(first.model, model.series, task.source.outline.dt)}",
@@ -104,9 +105,7 @@ class ObserverMethod(Method[Learned, Proposal]):
         certificate, goals = read_certificate(stored), task.settings.goals
         margin = certificate.verify(stored)
         verdict = _refute(task, stored, certificate, candidate.residuals, model.series.roles == CHECK)
-        verdict = verdict.doubting(
-            *[_WEAK] * candidate.weak, *_cramped(certificate), *_timid(certificate, model.series)
-        )
+        verdict = verdict.doubting(*[_WEAK] * candidate.weak, *beyond_the_logs(stored, certificate, model.series))
         advice = "Try it on the rig with small references first; `safedmd run` reports innovations unlike the logs'."
         if verdict.missing:
             advice = what_to_record(certificate.model, model.series, stored.dt)
@@ -134,7 +133,7 @@ class ObserverMethod(Method[Learned, Proposal]):
             verdict = verdict.doubting(f"These logs cannot validate a controller: {fault}.")
         _require_ranges(controller, task.source.outline)
         weak = _WEAK in controller.evidence.get("missing", ())
-        return verdict.doubting(*[_WEAK] * weak, *_cramped(certificate), *_timid(certificate, series)), margin
+        return verdict.doubting(*[_WEAK] * weak, *beyond_the_logs(controller, certificate, series)), margin
 
 
 def series_of(samples: Samples) -> Series:
@@ -158,28 +157,6 @@ def _refute(
         return verdict
     tested, doubts = check_on_equations(controller, certificate, task.source.truth)
     return replace(verdict.doubting(*doubts), tested=(*verdict.tested, tested))
-
-
-def _cramped(certificate: ObserverCertificate) -> tuple[str, ...]:
-    """The claim ends where the box does, so noise alone must not take the loop there."""
-    model, error = certificate.model, certificate.error
-    return tuple(
-        f"Noise and friction alone can take {signal.name} beyond what the proof covers; record larger moves of it."
-        for signal, band, width in zip(model.outputs, certificate.band, error.high - error.low, strict=True)
-        if band > _ROOM * width / 2
-    )
-
-
-def _timid(certificate: ObserverCertificate, series: Series) -> tuple[str, ...]:
-    """A rig that answers small inputs unlike large ones, as under friction, may be another rig at the loop's inputs."""
-    error, inputs = certificate.error, certificate.model.inputs
-    spans = np.ptp(np.quantile(series.inputs, [0.005, 0.995], axis=0), axis=0) / (2 * half_ranges(inputs))
-    return tuple(
-        f"The logs move {signal.name} over only {span:.0%} of its range, and its effect depends on how far; "
-        "record larger moves, or narrow its range."
-        for signal, span, gain, drag in zip(inputs, spans, error.gain, error.drag, strict=True)
-        if span < _LEAST_SPAN and (drag.any() or gain > 2 * LEAST_GAIN)
-    )
 
 
 def _settled(model: OutputModel, learned: Learned, outline: Outline) -> OutputModel:

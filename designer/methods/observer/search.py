@@ -19,6 +19,7 @@ from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.synthesis.observer import Servos
 from safedmd.designer.synthesis.observer_law import export, with_monitor
 from safedmd.designer.synthesis.tuning import Trial, Tuner, lyapunov_factor
+from safedmd.designer.validation.changes import largest_change
 from safedmd.designer.validation.settling import Replay, settling_band, step_response
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.errors import CertificationError
@@ -71,6 +72,16 @@ class Search:
                 del options[0]
         proposals = (self._finished(*option, weak) for option in options if option[1].gain < _PROVABLE)
         return next(filter(None, proposals), None)
+
+    def change(self) -> str | None:
+        """How the rig changed between its logs, if it did, as the best loop on their mean would feel it."""
+        error, trial = self._tuned(_LOGGED, None, weak=True)
+        if trial.servo is None:
+            return None
+        channels = OutputChannels.of(self.model, error)
+        loop = channels.system.closed_by(trial.servo.unclipped().part(slice(None), slice(self.model.dictionary.size)))
+        change = largest_change(self.model, self.residuals, self._remainder.unexplained, channels, loop)
+        return str(change) if change.excess > 1 else None
 
     @cached_property
     def _servos(self) -> Servos:
@@ -135,7 +146,7 @@ class Search:
         feedback = law.part(slice(None), slice(model.dictionary.size))
         proof = lyapunov_factor(channels.scaled_loop(feedback, trial.multipliers), trial.gain)
         steps, lag = step_response(model, law)
-        if proof is None or lag > len(self.residuals.w) / 4:  # a loop slower than the logs is beyond their evidence
+        if proof is None or lag > len(self.residuals.w) / 10:  # a loop slower than the logs is beyond their evidence
             return None
         loop = channels.system.closed_by(feedback)
         replay = Replay.of(channels, loop, self.residuals)
