@@ -3,6 +3,7 @@
 from safedmd.designer.data.logs import Logs
 from safedmd.designer.data.transitions import Transitions
 from safedmd.designer.definition import Problem
+from safedmd.designer.linear_systems import LinearSystems, to_control
 from safedmd.designer.pipeline import design
 from safedmd.designer.recheck import check
 from safedmd.designer.results.summary import Check, Design
@@ -13,9 +14,11 @@ __all__ = [
     "Check",
     "Design",
     "InputError",
+    "LinearSystems",
     "Logs",
     "Problem",
     "Transitions",
     "check",
     "design",
+    "to_control",
 ]

@@ -10,7 +10,7 @@ from safedmd.designer.data.sampling import SAMPLING_KEYS
 from safedmd.designer.data.transitions import Transitions
 from safedmd.designer.methods.base import Method
 from safedmd.designer.methods.kinds import choose_method
-from safedmd.designer.problem.observables import read_dictionary
+from safedmd.designer.problem.observables import Network, read_dictionary
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.planning import PlanSettings
 from safedmd.designer.problem.settings import Settings
@@ -20,6 +20,9 @@ from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
+from safedmd.sim.own.kinds import KEYS as OWN_KEYS
+from safedmd.sim.own.kinds import as_section
+from safedmd.sim.rig import Rig, SimulatedRig
 
 Section = Mapping[str, Any]
 
@@ -51,12 +54,16 @@ class Definition:
                 "tolerance", f'method "{method.name}" cannot cover it; remove it, or use method = "state"'
             )
         dictionary = read_dictionary(file.root, file.states)
-        settings = Settings.read(file.root.table("design"), Outline.of(file), dictionary)
-        return cls(given, dictionary, replace(settings, planning=PlanSettings.read(file)), method)
+        network = Network.read(file)
+        settings = Settings.read(file.root.table("design"), Outline.of(file), None if network else dictionary)
+        return cls(given, dictionary, replace(settings, planning=PlanSettings.read(file), network=network), method)
 
 
 class Problem:
-    """Each argument is the problem file's key or section of that name; `data` may also hold arrays."""
+    """Each argument is the problem file's key or section of that name; `data` may also hold arrays.
+
+    `plant` may also be `{"step": f}`, `{"rate": f}`, a python-control system or a `mujoco.MjModel`.
+    """
 
     def __init__(
         self,
@@ -68,7 +75,7 @@ class Problem:
         name: str = "problem",
         setpoint: Mapping[str, float | str] | None = None,
         derivatives: Section | None = None,
-        plant: Section | None = None,
+        plant: Any = None,
         data: Section | Logs | Transitions | None = None,
         dictionary: Section | None = None,
         design: Section | None = None,
@@ -87,7 +94,7 @@ class Problem:
             "inputs": inputs,
             "setpoint": setpoint,
             "derivatives": derivatives,
-            "plant": plant,
+            "plant": as_section(plant),
             "data": data if arrays is None else None,
             "dictionary": dictionary,
             "design": design,
@@ -105,12 +112,21 @@ class Problem:
         file, arrays = self._definition.given.file, self._definition.given.arrays
         if isinstance(sections.get("data"), Logs | Transitions):
             arrays, sections["data"] = sections["data"], None
-        values = _merged(file.root.values, sections)
+        values = dict(file.root.values)
+        if "plant" in sections:
+            sections["plant"] = as_section(sections["plant"])
+            if any(key in OWN_KEYS for key in sections["plant"] or ()):  # another simulator shares nothing
+                values.pop("plant", None)
+        values = _merged(values, sections)
         problem = Problem.__new__(Problem)
         problem._definition = Definition.read(
             ProblemFile.from_table(Table(values, file.root.source), file.folder), arrays
         )
         return problem
+
+    def rig(self, **simulation: Any) -> Rig:
+        """The plant as that of the loop. The arguments are keys of `[simulation]`, such as `x0` and `noise`."""
+        return SimulatedRig(self.replace(simulation=simulation)._definition.given.file)
 
     def __repr__(self) -> str:
         file = self._definition.given.file

@@ -11,6 +11,7 @@ from safedmd.designer.sources.base import Progress
 from safedmd.designer.sources.kinds import open_source
 from safedmd.designer.threads import one_blas_thread
 from safedmd.protocol.files.disk import PathLike
+from safedmd.sim.own.base import reporting_to
 from safedmd.sim.settings import read_simulation
 
 
@@ -25,7 +26,7 @@ def design(problem: Problem | PathLike, *, progress: Progress | None = None) -> 
     file, method = definition.given.file, definition.method
     if "simulation" in file.root:
         read_simulation(file)  # a typo there should not wait for the first run
-    with one_blas_thread():
+    with one_blas_thread(), reporting_to(progress):
         source = open_source(definition.given, report)
         task = Task(source, definition.settings, definition.dictionary, report)
         controller, source = design_with_any_error(method, task, definition.given)

@@ -7,6 +7,7 @@ from safedmd.runtime.controller import Controller
 from safedmd.runtime.loop.control import RunResult, run
 from safedmd.runtime.loop.replaying import ReplayResult, replay
 from safedmd.runtime.loop.responses import Responses
+from safedmd.runtime.policy import as_policy
 
 __all__ = [
     "Controller",
@@ -17,6 +18,7 @@ __all__ = [
     "RunLog",
     "RunResult",
     "Status",
+    "as_policy",
     "replay",
     "run",
 ]

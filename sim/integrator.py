@@ -6,6 +6,7 @@ import numpy as np
 
 from safedmd.protocol.expressions.codegen import PythonSyntax, straight_line
 from safedmd.protocol.expressions.jit import compile_function, entry_point
+from safedmd.protocol.signals import setpoints
 from safedmd.sim.plant import Plant
 
 
@@ -24,6 +25,17 @@ class Integrator:
         """By this fraction of a sample; a map takes whole samples only."""
         count = math.ceil(fraction * self._substeps)
         self._advance(self._values, fraction * self._dt / count, count)
+
+
+class Asker:
+    """The same for a plant that can only be asked."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant, self.state, self.input = plant, np.zeros(len(plant.states)), np.zeros(len(plant.inputs))
+        plant.step(setpoints(plant.states), setpoints(plant.inputs))  # its faults, and its set-up, before the loop
+
+    def advance(self, fraction: float = 1.0) -> None:
+        self.state[:] = self._plant.step(self.state, self.input, fraction)
 
 
 def _source(plant: Plant) -> str:

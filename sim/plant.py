@@ -1,4 +1,4 @@
-"""A plant given by equations, and its motion over one sample for many states at once, in numpy."""
+"""A plant given by equations or by a simulator, and its motion over one sample for many states at once, in numpy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from safedmd.protocol.expressions.parser import parse_expression
 from safedmd.protocol.expressions.tree import Expression, evaluate
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import Signal, check_name, highs, lows, names, setpoints
+from safedmd.sim.own.base import OwnPlant, Sizes
+from safedmd.sim.own.kinds import KEYS, read_own_plant
 
 MAX_SUBSTEPS = 1024
 _TOLERANCE = 1e-9  # of a state's range, over one sample
@@ -29,6 +31,7 @@ class Plant:
     equations: tuple[Expression, ...]
     discrete: bool
     where: str
+    own: OwnPlant | None = None  # a user's simulator, in place of the equations
 
     @classmethod
     def from_problem(
@@ -38,7 +41,10 @@ class Plant:
 
         Those that are `varying` become further inputs.
         """
-        table = problem.root.table("plant").allow("parameters", "dynamics", "update", "tolerance")
+        sizes = Sizes(problem.plant_states, problem.inputs, problem.dt, "")
+        if own := read_own_plant(problem, sizes):
+            return cls(sizes.states, sizes.inputs, sizes.dt, (), own.discrete, own.sizes.where, own)
+        table = problem.root.table("plant").allow(*KEYS, "parameters", "dynamics", "update", "tolerance")
         if ("dynamics" in table) == ("update" in table):
             raise table.error("", "give either [plant.dynamics] (time derivatives) or [plant.update] (a map)")
         inputs = problem.inputs + varying
@@ -62,6 +68,8 @@ class Plant:
         return self._integrate(states, inputs, fraction * self.dt, int(np.ceil(fraction * self.substeps)))
 
     def right_side(self, states: Array, inputs: Array) -> Array:
+        if self.own is not None:
+            return self.own(states, inputs)
         return evaluate(self.equations, np.concatenate([states, inputs], axis=-1))
 
     @cached_property

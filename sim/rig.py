@@ -23,6 +23,7 @@ from safedmd.sim import guard, settings
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.results import PlantResult, RigResult
 from safedmd.sim.server import Schedule, serve
+from safedmd.sim.simulator import Simulator
 
 _SEQUENCES, _FLOATS = (list, tuple), frozenset((float, np.float64))
 
@@ -113,11 +114,27 @@ class Rig:
     def _serve(
         self, schedule: Schedule, options: LinkOptions, log: PathLike | None, progress: Progress, local: LocalEnd | None
     ) -> PlantResult:
-        problem, sensors = self._problem, names(measured(self._problem.states))
-        hardware = _Callbacks(self._read, self._apply, sensors, list(self._guard.safe_input), self._delay)
+        problem, hardware = self._problem, self._hardware()
         return serve(
             problem, hardware, self._guard, schedule, options, log=log, progress=progress, local=local, passes_on=True
         )
+
+    def _hardware(self) -> Hardware:
+        sensors = names(measured(self._problem.states))
+        return _Callbacks(self._read, self._apply, sensors, list(self._guard.safe_input), self._delay)
+
+
+class SimulatedRig(Rig):
+    """A problem's own plant, as `safedmd sim` serves it. Each run starts anew."""
+
+    def __init__(self, problem: ProblemFile) -> None:
+        if "plant" not in problem.root:
+            raise problem.root.error("plant", "missing; only a plant can be simulated, and logs cannot")
+        self._problem, self._settings = problem, settings.read_simulation(problem)
+        self._guard = self._settings.guard
+
+    def _hardware(self) -> Hardware:
+        return Simulator(self._problem, self._settings)
 
 
 class _Callbacks(Hardware):

@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar, Generic, TypeVar
 
 from safedmd.designer.data.samples import Samples
+from safedmd.designer.model.network import learn_observables
 from safedmd.designer.model.selection import choose_dictionary
 from safedmd.designer.model.surrogate import Regression
 from safedmd.designer.problem.settings import Settings
@@ -63,7 +64,13 @@ class Method(ABC, Generic[Model, Candidate]):
 def dictionary_for(task: Task) -> Dictionary:
     source, outline = task.source, task.source.outline
     if task.dictionary is not None:  # parsed again, since the setpoint may have been settled
-        return Dictionary.parse(outline.states, task.dictionary.observables, "dictionary")
+        listed = Dictionary.parse(outline.states, task.dictionary.observables, "dictionary")
+        if (network := task.settings.network) is None:
+            return listed
+        task.progress("Training the network", None)
+        return learn_observables(
+            listed, outline.inputs, source.for_fitting, source.largest_box(), network, source.window
+        )
     task.progress("Choosing observables", None)
     return choose_dictionary(outline.states, outline.inputs, source.for_fitting, source.window, source.is_noisy)
 

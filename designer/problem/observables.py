@@ -4,18 +4,40 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from safedmd.protocol.expressions.dictionary import MAX_SIZE, Dictionary
 from safedmd.protocol.expressions.parser import quote_name
+from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Signal, highs, lows
+
+MAX_HIDDEN = 48  # so that an output fits the limit on an expression's length
+
+
+@dataclass(frozen=True)
+class Network:
+    """A network whose outputs, once it is trained, join the observables."""
+
+    hidden: int
+    seed: int
+
+    @classmethod
+    def read(cls, file: ProblemFile) -> "Network | None":
+        section = file.root.table("dictionary")
+        if "network" not in section:
+            return None
+        if file.has_outputs:
+            raise section.error("network", "it learns functions of the states, so it needs [states]; remove it")
+        table = section.table("network").allow("hidden", "seed")
+        return cls(table.integer("hidden", 16, at_least=1, at_most=MAX_HIDDEN), table.integer("seed", 0))
 
 
 def read_dictionary(root: Table, states: Sequence[Signal]) -> Dictionary | None:
     """None stands for `auto`, which needs the data."""
-    table = root.table("dictionary").allow("observables", "monomials", "rbf")
+    table = root.table("dictionary").allow("observables", "monomials", "rbf", "network")
     if table.values.get("observables") == "auto" or not len(table):
         if len(table) > 1:
             raise table.error("observables", '"auto" picks the whole dictionary; remove the other keys')

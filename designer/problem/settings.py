@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from safedmd.designer.problem.goals import Goals
+from safedmd.designer.problem.observables import Network
 from safedmd.designer.problem.outer_region import OuterRegion
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.problem.planning import PlanSettings
@@ -28,6 +29,7 @@ class Settings:
     goals: Goals
     order: int | None = None
     planning: PlanSettings = field(default_factory=PlanSettings)
+    network: Network | None = None
 
     @classmethod
     def read(cls, table: Table, outline: Outline, dictionary: Dictionary | None) -> "Settings":

@@ -24,6 +24,7 @@ from safedmd.protocol.errors import CertificationError, InputError, excerpt, sug
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
 from safedmd.protocol.signals import Signal, highs, lows, names, setpoints
+from safedmd.sim.own.kinds import KEYS as OWN_KEYS
 from safedmd.sim.plant import Plant
 
 
@@ -140,9 +141,11 @@ def _loop(controller: ControllerFile) -> tuple[list[str], list[str], float]:
 
 
 def _recorded(controller: ControllerFile) -> tuple[Plant | None, Samples | None]:
-    """A controller file repeats its problem, so equations can be had from it. The logs that it names are not read."""
+    """A controller file repeats its problem, so equations can be had from it. The files that it names are not read."""
     recorded = controller.provenance.get("problem")
     if not isinstance(recorded, Mapping) or "plant" not in recorded:
+        return None, None
+    if not isinstance(recorded["plant"], Mapping) or any(key in recorded["plant"] for key in OWN_KEYS):
         return None, None
     sections = {key: value for key, value in recorded.items() if key in inspect.signature(Problem).parameters}
     if "files" in sections.get("data", ()):

@@ -27,5 +27,7 @@ def _plain(value: Any) -> Any:
         return _plain(value.tolist())
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if callable(value) or hasattr(value, "njnt"):  # a simulator, whose own text has its address in it
+        return getattr(value, "__qualname__", type(value).__name__)
     is_json = isinstance(value, str | int | None) or (isinstance(value, float) and np.isfinite(value))
     return value if is_json else str(value)

@@ -57,7 +57,9 @@ class Askable(Source):
         return check_on_plant(certified, self.family, confidence, seed)
 
     def identity(self, provenance: Mapping[str, Any]) -> object:
-        return provenance.get("problem", {}).get("plant")
+        described = provenance.get("problem", {}).get("plant")
+        # A simulator's name does not say what it does, but the samples drawn from it do.
+        return described if self.plant.own is None else (described, provenance.get("data_hash"))
 
 
 def open_plant(given: Given) -> tuple[Plant, Family, ProblemFile, tuple[str, ...]]:
