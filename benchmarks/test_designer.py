@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+import timeit
 import warnings
 
 import cvxpy as cp
@@ -19,7 +20,9 @@ from safedmd.designer.sources.kinds import open_source
 from safedmd.designer.synthesis.lmi import LARGE_SOLVER_OPTIONS, _root_determinant
 from safedmd.designer.synthesis.search import Search
 from safedmd.examples import example_names
+from safedmd.runtime import Controller
 from support.plants import PENDULUM, episodes, example, pendulum
+from support.rigs import RandomRig
 from support.theorem import bilinear_plant, bilinear_problem, five_blocks
 
 
@@ -102,6 +105,24 @@ def test_a_large_state_design(tmp_path, figure):
     summary, seconds, memory = design_command(tmp_path / "p.toml")
     figure("state design, n = 12, m = 4, N = 30", seconds, "s", at_most=60, detail=summary["grade"])
     figure("the same, peak memory", memory, "GB", at_most=2)
+
+
+@pytest.mark.parametrize(("episodes_logged", "allowed"), [(10, 15), (500, 60)])
+def test_sensors_only(episodes_logged, allowed, tmp_path, figure):
+    logs, rng = RandomRig.draw(31, "balancing").record(10), np.random.default_rng(0)
+    rows = np.vstack([np.c_[np.full(2000, run), logs[run % 10]] for run in range(episodes_logged)])
+    rows[:, 1:3] += rng.normal(0, 1e-6, (len(rows), 2))  # or the copies would be dropped as duplicates
+    pd.DataFrame(rows, columns=["run", "x", "tilt", "u"]).to_csv(tmp_path / "log.csv", index=False)
+    (tmp_path / "p.toml").write_text(
+        "dt = 0.01\noutputs = { x = [-1, 1], tilt = [-1, 1] }\ninputs = { u = [-1, 1] }\n"
+        'data = { files = ["log.csv"] }\ndesign = { track = ["x"] }'
+    )
+    summary, seconds, memory = design_command(tmp_path / "p.toml")
+    figure(f"design from {len(rows):,} rows of two outputs", seconds, "s", at_most=allowed, detail=summary["grade"])
+    figure("the same, peak memory", memory, "GB", at_most=1)
+    controller = Controller.load(tmp_path / "p.json")
+    step = min(timeit.repeat(controller.step, number=1000, repeat=50)) * 1000
+    figure("one step of that observer, from Python", step, "µs", at_most=0.5)
 
 
 def test_a_million_rows(tmp_path, figure):

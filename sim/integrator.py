@@ -38,6 +38,10 @@ class Asker:
         self.state[:] = self._plant.step(self.state, self.input, fraction)
 
 
+def integrator_for(plant: Plant) -> Integrator | Asker:
+    return Integrator(plant) if plant.own is None else Asker(plant)
+
+
 def _source(plant: Plant) -> str:
     """Scalars and tuples only, so that nothing is allocated."""
     n, m = len(plant.states), len(plant.inputs)

@@ -10,7 +10,7 @@ from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import measured, names
 from safedmd.sim.hardware import Hardware
-from safedmd.sim.integrator import Asker, Integrator
+from safedmd.sim.integrator import integrator_for
 from safedmd.sim.plant import Plant
 from safedmd.sim.settings import Simulation, in_samples
 
@@ -32,7 +32,7 @@ class Simulator(Hardware):
         self._settings, self._dt, self._discrete = settings, problem.dt, True
         if model is None:
             plant = Plant.from_problem(problem, settings.parameters)
-            model, self._discrete = Integrator(plant) if plant.own is None else Asker(plant), plant.discrete
+            model, self._discrete = integrator_for(plant), plant.discrete
         self._integrator = model
         if self._discrete and in_samples(settings.delay, problem.dt) % 1:
             mend = f"a discrete-time plant takes whole samples; give a multiple of {problem.dt:g}"

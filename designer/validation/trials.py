@@ -10,7 +10,7 @@ from safedmd.designer.model.output_model import OutputModel
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import highs, lows, setpoints
-from safedmd.sim.integrator import Integrator
+from safedmd.sim.integrator import integrator_for
 from safedmd.sim.plant import Plant
 
 MOST_SAMPLES = 6000
@@ -56,8 +56,8 @@ def run_law(controller: ControllerFile, rigs: Rigs, first: Array, references: Ar
 
 
 def stepper(plant: Plant) -> Callable[[Array, Array], Array]:
-    """`plant.step`, compiled: these runs are few and long."""
-    integrator = Integrator(plant)
+    """`plant.step`, compiled if it can be: these runs are few and long."""
+    integrator = integrator_for(plant)
 
     def step(states: Array, inputs: Array) -> Array:
         following = np.empty_like(states)
