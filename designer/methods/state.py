@@ -9,7 +9,7 @@ import numpy as np
 from safedmd.designer.bounds.channels import sector_radii
 from safedmd.designer.bounds.sectors import enclose
 from safedmd.designer.methods.base import Task
-from safedmd.designer.methods.certifying import CertifyingMethod
+from safedmd.designer.methods.certifying import CertifyingMethod, Fit, Proved
 from safedmd.designer.methods.modeller import Modeller
 from safedmd.designer.methods.tracking import TrackingSearch
 from safedmd.designer.model.linear import Dynamics, jacobians
@@ -30,6 +30,10 @@ from safedmd.designer.synthesis.well_damped import with_margins
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
+
+_NO_MARGINS = (
+    "No LQ gain has a region of a useful size, so this gain was chosen for its region alone; mind its margins."
+)
 
 
 class StateModeller(Modeller):
@@ -105,6 +109,14 @@ class StateMethod(CertifyingMethod):
     layout = "random"
     modeller = StateModeller
     certificate = StateCertificate
+
+    def grade(self, task: Task, model: Fit, candidate: Proved) -> ControllerFile:
+        controller = super().grade(task, model, candidate)
+        if controller.saturates or task.settings.goals.objective == "region" or not controller.enforce_ranges:
+            return controller
+        return replace(
+            controller, evidence={**controller.evidence, "notes": [*controller.evidence["notes"], _NO_MARGINS]}
+        )
 
     def read(self, controller: ControllerFile, where: str = "controller") -> Certified:
         if controller.tracked and controller.lyapunov:

@@ -113,9 +113,14 @@ class TrackingSearch:
         cancelling, settings = self._cancelling(box), self._modeller.settings
         if cancelling is None:
             return None
-        speeds = self._speed * (box.states / self._plant.units.states)[self._tracked]
+        ratios = box.half_widths / self._plant.units.half_widths
+        speeds = self._speed * ratios[self._tracked]
         for K, share in itertools.product(self._gains, cancelling.shares[::2]):
-            asked = Following(signals, load, self._plant.in_units_of(box, K, len(signals)), speeds, self._speed)
+            head_start = self._plant.head_start(K, len(signals))
+            head_start *= ratios[: head_start.shape[1]]
+            asked = Following(
+                signals, load, self._plant.in_units_of(box, K, len(signals)), speeds, head_start, self._speed
+            )
             formulation = TrackingFormulation.of(outline, cancelling.scaled(share), asked)
             for rate in [settings.rate] if settings.rate else [part * self._plant.slowest(K) for part in _RATES]:
                 if formulation and (found := _scored(formulation.propose(rate, 1.0))):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from safedmd.designer.linear_algebra import delayed
 from safedmd.designer.model.linear import Dynamics, jacobians, peak_of, sensitivity
@@ -76,6 +76,17 @@ class LinearPlant:
         A = np.block([[self.A, np.zeros((size, count))], [speed * np.eye(size)[tracked], np.eye(count)]])
         Q = block_diag(self.Q, np.diag(np.diag(self.Q)[tracked]))
         return replace(self, A=A, B=np.pad(self.B, ((0, count), (0, 0))), Q=Q), speed
+
+    def head_start(self, K: Array, integrators: int) -> Array:
+        """The q = this·(the rest of ξ) from which the loop comes home at the least cost.
+
+        Taking a step of the reference from there is setpoint weighting: without it, the error of a step has to
+        integrate to zero, which means overshoot.
+        """
+        cost = solve_discrete_lyapunov((self.A + self.B @ K).T, self.Q + K.T @ self.R @ K)
+        return np.asarray(
+            -np.linalg.solve(cost[-integrators:, -integrators:], cost[-integrators:, :-integrators]), dtype=float
+        )
 
     def in_units_of(self, box: Box, K: Array, integrators: int = 0) -> Array:
         """An integrator keeps its units."""

@@ -29,13 +29,15 @@ _LEAST_BUDGET = 0.1
 class Following:
     """What is asked of a law on one box. `signals` have the reference ranges, and `load` is in the inputs' units.
 
-    `slope` is the law's at the setpoint, integrators included, and `speeds` are theirs; both in box units.
+    `slope` is the law's at the setpoint, integrators included, and `speeds` are theirs. At rest they are
+    `head_start` times the states. All three are in box units.
     """
 
     signals: tuple[Signal, ...]
     load: Array
     slope: Array
     speeds: Array
+    head_start: Array
     windup_rate: float
 
 
@@ -60,7 +62,13 @@ class TrackingFormulation(Formulation):
         states, inputs = steady_states(channels.A, channels.B, tracked)
         slopes = K + np.pad(cancelling.shift, ((0, 0), (0, count)))
         law = IntegralLaw(
-            tracked, asked.speeds, K, inputs - K[:, :-count] @ states, cancelling.K_p, slopes, cancelling.cost
+            tracked,
+            asked.speeds,
+            K,
+            inputs - K @ np.vstack([states, asked.head_start @ states]),
+            cancelling.K_p,
+            slopes,
+            cancelling.cost,
         )
         span = reach_of(asked.signals).max(axis=0) / box.states[tracked] * (1 + 1e-9)
         assert isinstance(draft.bound, SlopeBound)
