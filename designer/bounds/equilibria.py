@@ -1,21 +1,23 @@
 """Where a loop with integrators can rest: guaranteed bounds, for all references and loads at once.
 
-At rest the loop is linear in δ = (v, d, p): the references, the load on the inputs, and the channels. Those in turn
-are bounded by the state. A box for p that this maps into itself holds an equilibrium, by Brouwer's theorem.
+At rest the loop is linear in δ = (v, d, p): the references, the load on the inputs, and the channels. The model's own
+equilibria are found on a grid of references. Around each, the channels' slopes give a box for p that the loop maps
+into itself, and which so holds an equilibrium of the plant, by Brouwer's theorem.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from safedmd.designer.bounds.channels import Channels, sector_radii, state_channels
 from safedmd.designer.bounds.error import SlopeBound
 from safedmd.designer.bounds.sectors import enclose, slope_range
-from safedmd.designer.linear_algebra import extents
+from safedmd.designer.linear_algebra import extents, least_squares
 from safedmd.designer.model.state_model import UNDRIVEN, StateModel
 from safedmd.protocol.arrays import Array
 
 _ROUNDS = 60
+_MOST_CELLS, _MOST_ON_AN_AXIS = 1000, 41
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,96 +41,147 @@ class IntegralLaw:
 
 
 @dataclass(frozen=True, eq=False)
-class Equilibria:
-    """Each is ξ* = `states`·δ for some |δ| ≤ `sizes`. `channels` hold for differences from any of them.
+class Cover:
+    """Each equilibrium's δ is within `radii` of a row of `centres`."""
 
-    `commands`·δ is the linear part of the command there, and `probes`·δ is what the channels see.
+    centres: Array
+    radii: Array
+
+    def reach(self, rows: Array) -> Array:
+        """A bound on |rows·δ|."""
+        return np.asarray(np.abs(self.centres @ rows.T).max(axis=0) + np.abs(rows) @ self.radii)
+
+    def distance(self, rows: Array, P_inverse: Array) -> float:
+        """A bound on the norm of rows·δ."""
+        return float(extents(self.centres @ rows.T, P_inverse).max() + extents(rows.T, P_inverse) @ self.radii)
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibria:
+    """For |v| ≤ `span` and |d| ≤ `load`: ξ* = `states`·δ, and the command there is `commands`·δ.
+
+    `channels` hold for differences from any of them, and `probes`·δ is what they see. None of this holds unless
+    `state_reach` is inside the box.
     """
 
+    model: StateModel
+    slopes: Array
+    bound: SlopeBound
+    law: IntegralLaw
+    span: Array
+    load: Array
     states: Array
     commands: Array
     probes: Array
-    sizes: Array
     channels: Channels
+    _covers: dict[tuple[float, bool], Cover | None] = field(default_factory=dict)
 
     @classmethod
     def find(
         cls, model: StateModel, slopes: Array, bound: SlopeBound, law: IntegralLaw, span: Array, load: Array
     ) -> "Equilibria | None":
-        """For |v| ≤ `span` and |d| ≤ `load`. They hold only if `state_reach` and `input_reach` stay below 1."""
         (n, m), (_, size), count = model.B.shape, law.K.shape, len(span)
-        delay, envelope = int(size - count > n), enclose(model.dictionary, model.W, model.box.states)
-        radii, undriven = sector_radii(model, envelope, slopes), model.drivers == UNDRIVEN
-        sectors = state_channels(model, radii, slopes, bound, delay).integrating(law.rows)
-        direct = np.hstack([law.K_v, np.zeros((m, m)), law.K_p])
-        pushes = [-np.eye(size, count, count - size) * law.speeds, np.pad(model.B, ((0, size - n), (0, 0))), sectors.G]
+        delay, undriven = int(size - count > n), model.drivers == UNDRIVEN
+        radii = sector_radii(model, enclose(model.dictionary, model.W, model.box.states), slopes)
+        centre, radius = slope_range(model.dictionary, model.W, model.box.states)
+        steepness = np.abs(centre - slopes * undriven[:, None]) + radius
+
+        def channels_for(acting: Array) -> Channels:
+            """A term ψ(x)·u changes by ψ(x)·Δu + u*·Δψ."""
+            radii[:, :n] = steepness * np.where(undriven, 1, acting[model.drivers])[:, None]
+            return state_channels(model, radii, slopes, bound, delay).integrating(law.rows)
+
+        channels, direct = channels_for(load), np.hstack([law.K_v, np.zeros((m, m)), law.K_p])
+        pushes = [-np.eye(size, count, count - size) * law.speeds, np.pad(model.B, ((0, size - n), (0, 0))), channels.G]
         try:
             states = np.linalg.solve(
-                np.eye(size) - sectors.A - sectors.B @ law.K, np.hstack(pushes) + sectors.B @ direct
+                np.eye(size) - channels.A - channels.B @ law.K, np.hstack(pushes) + channels.B @ direct
             )
         except np.linalg.LinAlgError:
             return None
-        loads = np.eye(m, states.shape[1], count)
-        on_states, on_command = np.split(sectors.probes, [size], axis=1)
-        seen = on_states @ states + (on_states[:, n : n + m] if delay else on_command) @ loads
-        commands = law.slopes @ states + law.K_v @ np.eye(count, states.shape[1])
-        sizes = _settle(
-            sectors.weights,
-            seen + on_command @ commands,
-            np.append(span, load),
-            slack=np.abs(on_command) @ law.remainder,
-            offsets=np.append(np.zeros(len(slopes)), bound.offsets),
-            caps=np.append(np.where(undriven, envelope.reach(slopes), np.inf), np.full(n, np.inf)),
-        )
-        if sizes is None:
-            return None
-        # A term ψ(x)·u changes by ψ(x)·Δu + u*·Δψ.
-        acting = np.abs(commands + loads) @ sizes + law.remainder
-        centre, radius = slope_range(model.dictionary, model.W, model.box.states)
-        steepness = np.abs(centre - slopes * undriven[:, None]) + radius
-        radii[:, :n] = steepness * np.where(undriven, 1, acting[model.drivers])[:, None]
-        channels = state_channels(model, radii, slopes, bound, delay).integrating(law.rows)
-        probes = seen + on_command @ (law.K @ states + direct)
-        return cls(states, commands, probes, sizes, channels) if np.isfinite(radii).all() else None
+        commands, loads = law.K @ states + direct, np.eye(m, states.shape[1], count)
+        on_acting = channels.probes[:, n : n + m] if delay else channels.probes[:, size:]
+        probes, acting = channels.probes @ np.vstack([states, commands]) + on_acting @ loads, load
+        for _ in range(6):
+            found = cls(model, slopes, bound, law, span, load, states, commands, probes, channels_for(acting))
+            if (cover := found.cover()) is None or not (cover.reach(commands) < 1).all():
+                return None
+            if ((needed := cover.reach(commands + loads)) <= acting).all():
+                return found
+            acting = 1.1 * needed
+        return None
+
+    def cover(self, share: float = 1.0, *, loaded: bool = True) -> Cover | None:
+        """Of the equilibria for this share of the span."""
+        if (share, loaded) not in self._covers:
+            self._covers[share, loaded] = self._cover(share * self.span, loaded * self.load)
+        return self._covers[share, loaded]
 
     @property
     def state_reach(self) -> Array:
-        return np.abs(self.states) @ self.sizes
+        return self._whole.reach(self.states)
 
     @property
     def input_reach(self) -> Array:
-        """Without the law's remainder."""
-        return np.abs(self.commands) @ self.sizes
+        """Of the law's linear part, without its remainder."""
+        return self._whole.reach(self.law.slopes @ self.states + self.law.K_v @ self._references)
+
+    def closest_line(self) -> Array:
+        """The S for which the model's equilibria are closest to S v."""
+        centres = self._whole.centres
+        fitted = least_squares(centres @ self._references.T, centres @ self.states.T).T
+        return fitted if len(centres) > 1 else self.states @ self._references.T
 
     def shift(self, P_inverse: Array, change: Array) -> float:
         """How far, in √V, the equilibrium can move when (v, d) changes by at most `change`."""
-        sizes = _settle(self.channels.weights, self.probes, change)
-        return np.inf if sizes is None else float(extents(self.states.T, P_inverse) @ sizes)
+        radii = self._settle(change, 0.0)
+        return np.inf if radii is None else float(extents(self.states.T, P_inverse) @ radii)
 
-    def offset(self, P_inverse: Array, follows: Array) -> float:
-        """How far, in √V of the first entries of ξ, an equilibrium with no load can be from `follows`·v."""
-        (count, m), size = (follows.shape[1], len(self.commands)), len(P_inverse)
-        columns = np.hstack(
-            [self.states[:, :count] - follows, 0 * self.states[:, count : count + m], self.states[:, count + m :]]
-        )
-        return float(extents(columns[:size].T, P_inverse) @ self.sizes)
+    def offset(self, P_inverse: Array, follows: Array, share: float = 1.0) -> float:
+        """How far, in √V of the first entries of ξ, an equilibrium with no load can be from `follows`·v.
 
+        v is within this `share` of its span.
+        """
+        cover, rows = self.cover(share, loaded=False), self.states - follows @ self._references
+        return np.inf if cover is None else cover.distance(rows[: len(P_inverse)], P_inverse)
 
-def _settle(
-    weights: Array,
-    probes: Array,
-    given: Array,
-    slack: Array | float = 0,
-    offsets: Array | float = 0,
-    caps: Array | float = np.inf,
-) -> Array | None:
-    """`given`, and then bounds on the channels that are strictly above what they allow each other."""
-    bounds = np.zeros(len(weights))
-    with np.errstate(all="ignore"):
-        for _ in range(_ROUNDS):
-            sizes = np.append(given, bounds)
-            allowed = np.minimum(np.sqrt(weights @ (np.abs(probes) @ sizes + slack) ** 2) + offsets, caps)
-            if (allowed < bounds).all():
-                return sizes
-            bounds = 1.01 * allowed + 1e-14
-    return None
+    @property
+    def _whole(self) -> Cover:
+        cover = self.cover()
+        assert cover is not None
+        return cover
+
+    @property
+    def _references(self) -> Array:
+        return np.eye(len(self.span), self.states.shape[1])
+
+    def _cover(self, span: Array, load: Array) -> Cover | None:
+        model, n, count = self.model, self.model.box.n, len(span)
+        cells = min(int(_MOST_CELLS ** (1 / count)), _MOST_ON_AN_AXIS)
+        grid = (2 * np.indices([cells] * count).reshape(count, -1).T + 1) / cells - 1
+        centres, known = (grid * span) @ self._references, count + len(load) + np.arange(len(self.slopes))
+        linear = self.slopes * (model.drivers == UNDRIVEN)[:, None]
+        with np.errstate(all="ignore"):
+            for _ in range(_ROUNDS):
+                w = centres @ np.vstack([self.states[:n], self.commands]).T
+                missed = model.terms(w) - w[:, :n] @ linear.T - centres[:, known]
+                if not np.abs(missed).max(initial=0) > 1e-9:
+                    break
+                centres[:, known] += missed
+            else:
+                return None
+            offsets = np.append(np.abs(missed).max(axis=0), self.bound.at(w).max(axis=0) + self.bound.offsets)
+        radii = self._settle(np.append(span / cells, load), offsets)
+        return None if radii is None or not np.abs(w).max() <= 1 else Cover(centres, radii)
+
+    def _settle(self, given: Array, offsets: Array | float) -> Array | None:
+        """`given`, and then bounds on the channels' changes that are strictly above what they allow each other."""
+        bounds = np.zeros(len(self.channels.weights))
+        with np.errstate(all="ignore"):
+            for _ in range(_ROUNDS):
+                radii = np.append(given, bounds)
+                allowed = np.sqrt(self.channels.weights @ (np.abs(self.probes) @ radii) ** 2) + offsets
+                if (allowed < bounds).all():
+                    return radii
+                bounds = 1.01 * allowed + 1e-14
+        return None

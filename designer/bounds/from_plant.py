@@ -74,13 +74,14 @@ def bound_slopes(family: Family, model: StateModel) -> SlopeBound:
             np.abs(steps).max(axis=1, keepdims=True) > _NEAREST, np.abs(differences) / (shape.at(steps) + 1e-300), 0
         )
 
-    factors = SAFETY * maximise(ratios, points, rng, absolute=size + 1 + family.size)[0] + rounding_floor(box)
+    factors = SAFETY * maximise(ratios, points, rng, absolute=size + 1 + family.size)[0]
+    gains = shape.gains * factors[:, None] + 100 * rounding_floor(box)  # differences of differences round worse
 
     def offsets(shares: Array) -> Array:
         return np.abs(_residuals(family, model, np.zeros((len(shares), size)), shares))
 
     at_setpoint = maximise(offsets, family.draw(200, rng), rng, absolute=family.size)[0] if family.size else 0 * factors
-    return SlopeBound(shape.directions, shape.gains * factors[:, None], shape.probes, SAFETY * at_setpoint)
+    return SlopeBound(shape.directions, gains, shape.probes, SAFETY * at_setpoint)
 
 
 def _residuals(family: Family, model: StateModel, w: Array, shares: Array) -> Array:

@@ -24,10 +24,13 @@ from safedmd.protocol.signals import Signal, names
 
 # Of the box: how far the equilibria may go, and how much room the states have around them.
 _SPANS = (0.7, 0.5, 0.35, 0.2, 0.1, 0.04)
-_ROOMS = (1.0, 0.5, 0.25, 0.12)
-_INPUT_SHARES = (1.0, 0.5, 0.2)
+_ROOMS = (1.0, 0.5, 0.25, 0.12)  # of the largest that is tried
+_INPUT_SHARES = (1.0, 0.4, 0.15)
 _RATES = (0.45, 0.1)  # of the slowest mode's
-_RATE_WEIGHT = 0.4  # it is the gauge, and not the proved decay, that mostly sets the pace
+_RATE_WEIGHT = 0.3  # the proved decay is all that moves a reference under a large load
+# Time constants of the slowest mode to the end of the reference range, times its span squared: a narrow range is
+# not given up for speed as readily as a wide one.
+_BRISK = 5.0
 _FURTHEST = 200.0  # ranges that another signal may have to go for one range of a tracked one
 
 
@@ -43,7 +46,7 @@ class TrackingSearch:
         self._default_load = DEFAULT_LOAD * plain.units.inputs
 
     def run(self) -> Certified | None:
-        """The widest range under the whole load; a load that was not asked for gives way if no range is to be had."""
+        """The widest range that is brisk under the whole load. A load that was not asked for may give way."""
         asked, complete = self._goals.load, len(self._goals.reference_range) == len(self._tracked)
         loads = [self._default_load, self._default_load / 4, 0 * self._default_load] if asked is None else [asked]
         spans = _SPANS[: 1 if complete else None]
@@ -51,11 +54,24 @@ class TrackingSearch:
         trials = sorted(
             itertools.product(enumerate(loads), enumerate(spans)), key=lambda pair: 2.5 * pair[0][0] + pair[1][0]
         )
+        quickest, tries = None, 0
         for done, ((_, load), (_, span)) in enumerate(trials):
             self._progress(done / len(trials))
-            if (best := self._best_for(self._references(span), load)) is not None:
-                return best
-        return None
+            if (found := self._best_for(self._references(span), load)) is None:
+                continue
+            if quickest is None or self._crossing(found) < 0.6 * self._crossing(quickest):
+                quickest = found
+            if self._crossing(quickest) * self._speed * span**2 < _BRISK or (tries := tries + 1) == 3:
+                break
+        return quickest
+
+    def _crossing(self, certified: Certified) -> float:
+        """About how many samples the references take from the setpoint to the end of their ranges."""
+        governor = certified.controller.governor
+        assert governor is not None
+        # The proved decay refills the budget at the least, and the gauge does so at the loop's own speed.
+        refill = max(governor.budget * (1 - governor.decay), (governor.budget - 2 * governor.gauge_slack) * self._speed)
+        return float((governor.costs * np.abs(governor.span).max(axis=0)).max()) / refill
 
     def _steady_moves(self, plant: LinearPlant) -> Array:
         """How far each state and input moves, in the largest box's units, for a physical unit of each reference."""
@@ -77,7 +93,8 @@ class TrackingSearch:
 
     def _references(self, span: float) -> tuple[Signal, ...]:
         """The tracked signals with their reference ranges: as given, or such that no state goes beyond `span`."""
-        moves = np.abs(self._moves[: self._modeller.largest.n])
+        moves = np.abs(self._moves)
+        moves[self._modeller.largest.n :] /= 1.5  # an input may need less than its slope at the setpoint says
         reach = 1 / moves.max(axis=0)
         reach *= span / (moves @ reach).max()
         signals = []
@@ -92,7 +109,7 @@ class TrackingSearch:
         largest, best = self._modeller.largest, None
         states, inputs = np.split(np.abs(self._moves) @ reach_of(signals).max(axis=0), [largest.n])
         for input_share in _INPUT_SHARES:
-            for room in _ROOMS:
+            for room in min(4 * states.max(), 1) * np.array(_ROOMS):
                 if input_share < 1 and (room > 2.5 * input_share or (inputs + input_share >= 1).all()):
                     continue
                 box = largest.scaled(np.minimum(np.append(states + room, inputs + input_share), 1))
@@ -122,8 +139,10 @@ class TrackingSearch:
                 signals, load, self._plant.in_units_of(box, K, len(signals)), speeds, head_start, self._speed
             )
             formulation = TrackingFormulation.of(outline, cancelling.scaled(share), asked)
+            if formulation is None and not share:  # where the equilibria lie hardly depends on the gain
+                return None
             for rate in [settings.rate] if settings.rate else [part * self._plant.slowest(K) for part in _RATES]:
-                if formulation and (found := _scored(formulation.propose(rate, 1.0))):
+                if formulation and (found := self._scored(formulation.propose(rate, 1.0))):
                     return found
         return None
 
@@ -141,21 +160,21 @@ class TrackingSearch:
 
     def _tuned(self, score: float, proposal: Proposal) -> Certified:
         for factor in () if self._modeller.rate else (1.35, 1 / 1.35):
-            while (found := _scored(proposal.formulation.propose(factor * proposal.rate, 1.0))) and found[0] > score:
+            while (found := self._scored(proposal.formulation.propose(factor * proposal.rate, 1.0))) and found[
+                0
+            ] > score:
                 score, proposal = found
         certified = proposal.formulation.export(proposal)
         certified.verify()
         return certified
 
-
-def _scored(proposal: Proposal | None) -> tuple[float, Proposal] | None:
-    """By how fast the references may move, and by the radius of the region."""
-    if proposal is None:
-        return None
-    try:
-        governor = proposal.formulation.export(proposal).controller.governor
-    except CertificationError:
-        return None
-    assert governor is not None
-    speed = np.log(governor.budget / governor.costs).mean() + _RATE_WEIGHT * np.log(proposal.rate)
-    return float(speed + proposal.log_size / len(proposal.reach)), proposal
+    def _scored(self, proposal: Proposal | None) -> tuple[float, Proposal] | None:
+        """By how fast the references may move, and by the radius of the region."""
+        if proposal is None:
+            return None
+        try:
+            certified = proposal.formulation.export(proposal)
+        except CertificationError:
+            return None
+        speed = _RATE_WEIGHT * np.log(proposal.rate) - np.log(self._crossing(certified))
+        return float(speed + proposal.log_size / len(proposal.reach)), proposal

@@ -121,13 +121,13 @@ class TrackingCertificate:
         size, needs = len(controller.states), Pace.of(rest, self.P_inverse, self.follows, self.load)
         require((np.abs(governor.span) <= self.span * v_units).all(), "the reference range is wider than certified")
         paced = (governor.costs * v_units >= needs.costs).all() and governor.decay >= lyapunov.decay
-        paced &= governor.gauge is None or _same(governor.gauge, self.gauge(controller))
-        require(
-            paced and governor.slack >= needs.offset and governor.budget + needs.load <= 1, "references move too fast"
-        )
+        if governor.gauge is not None:
+            paced &= _same(governor.gauge, self.gauge(controller)) and governor.gauge_slack >= needs.offset
+        doubt = rest.offset(self.P_inverse, self.follows, governor.start_share)
+        require(paced and governor.slack >= doubt and governor.budget + needs.load <= 1, "references move too fast")
         starts = balanced_inverse(lyapunov.P_inverse * np.outer(units[:size], units[:size]))
         furthest = np.sqrt(eigh(starts, P[:size, :size], eigvals_only=True)[-1])
-        require(furthest + needs.offset <= 1, "the region holds starts outside the ellipsoid")
+        require(furthest + doubt <= 1, "the region holds starts outside the ellipsoid")
 
     def to_json(self) -> dict[str, Any]:
         own = {part.name: getattr(self, part.name).tolist() for part in fields(self)[1:]}
@@ -158,7 +158,7 @@ class TrackingCertificate:
 
 @dataclass(frozen=True, eq=False)
 class Pace:
-    """In radii of the ellipsoid: what a unit move of each reference costs, and the load, and a start's doubt."""
+    """In radii of the ellipsoid: what a unit move of each reference costs, and the load, and `follows`' error."""
 
     costs: Array
     load: float

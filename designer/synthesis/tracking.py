@@ -23,6 +23,7 @@ from safedmd.protocol.signals import Signal, names
 _INTEGRATOR_REACH = 3.0  # it needs no limit, but the solver does
 _STRICTLY = 1 + 1e-4  # the solver meets the limits only to its tolerance
 _LEAST_BUDGET = 0.1
+_START_SHARES, _START_DOUBT = (1.0, 0.5, 0.25, 0.1, 0.01), 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +93,17 @@ class TrackingFormulation(Formulation):
 
     def export(self, proposal: Proposal) -> Certified:
         """Raises if the load and the doubt about the equilibria leave the references no room to move."""
-        gains, law, rest, size, count = proposal.gains, self._law, self._rest, self._size, len(self._law.tracked)
-        P_inverse, follows = _STRICTLY * balanced_inverse(gains.P), rest.states[:, :count]
-        span, load = rest.sizes[:count], rest.sizes[count : count + len(law.K)]
+        gains, law, rest, size = proposal.gains, self._law, self._rest, self._size
+        P_inverse, follows = _STRICTLY * balanced_inverse(gains.P), rest.closest_line()
+        span, load = rest.span, rest.load
         pace, shadow = Pace.of(rest, P_inverse, follows, load), _STRICTLY * balanced_inverse(gains.P[:size, :size])
-        radius = 1 - _STRICTLY * pace.offset - 1e-6
-        # Less than the proof allows, so that V, which is measured from `follows`·v, stays below 1 too.
-        budget = radius - _STRICTLY * pace.load - rest.offset(shadow, follows)
-        require(budget > _LEAST_BUDGET and np.isfinite(pace.costs).all(), "references cannot move")
+        # Starts go only as far along the references as the equilibria are known well.
+        doubts = {share: _STRICTLY * rest.offset(P_inverse, follows, share) for share in _START_SHARES}
+        share = next(share for share, doubt in doubts.items() if doubt <= doubts[_START_SHARES[-1]] + _START_DOUBT)
+        radius = 1 - doubts[share] - 1e-6
+        budget = radius - _STRICTLY * pace.load  # less than the proof allows, so that V stays below 1 too
+        movable = budget > max(_LEAST_BUDGET, rest.offset(shadow, follows)) and np.isfinite(pace.costs).all()
+        require(movable, "references cannot move")
         controller, base = self._cancelling.export(
             self._outline, law.K[:, :size], shadow / radius**2, proposal.rate, gains.multipliers / _STRICTLY
         )
@@ -118,14 +122,16 @@ class TrackingFormulation(Formulation):
         )
         units, v_units = self.box.half_widths[:size], self.box.states[law.tracked]
         weighted = follows[:size].T @ shadow
-        nearest = v_units[:, None] * np.linalg.solve(weighted @ follows[:size], weighted) / units
+        nearest = v_units[:, None] * np.linalg.solve(weighted @ follows[:size], weighted) / units / share
         governor = Governor(
             self._asked.signals,
             np.pad(nearest, ((0, 0), (0, controller.dictionary.size - size))),
             _STRICTLY * pace.costs / v_units,
             budget,
             float(np.exp(-proposal.rate)),
-            _STRICTLY * pace.offset,
+            doubts[share],
+            share,
+            gauge_slack=_STRICTLY * pace.offset,
         )
         controller = replace(controller, saturates=True, governor=governor)
         controller = replace(controller, governor=replace(governor, gauge=certificate.gauge(controller)))

@@ -39,7 +39,7 @@ class Region:
         size = len(self.centre)
         P = balanced_inverse(self._P_inverse)[:size, :size]
         if (governor := self.controller.governor) is not None:
-            ends = self.slides * np.abs(governor.span).max(axis=0)
+            ends = self.slides * governor.start_share * np.abs(governor.span).max(axis=0)
             sizes = np.sqrt(np.append(size, extents(ends.T, self._P_inverse) ** 2))  # any weights give a bound
             P = sizes.sum() * (P / sizes[0] + ends / sizes[1:] @ ends.T)
         return np.asarray(np.linalg.cholesky(P), dtype=float)

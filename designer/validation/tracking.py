@@ -119,7 +119,7 @@ class _Trial:
             )
             allowed = bound.at(np.diff(model.box.relative(states[..., :n], acting), axis=0)[0])
             columns = [
-                loop.distance(rest - loop.expected(v)) / (1 - governor.budget + governor.slack),
+                loop.distance(rest - loop.expected(v)) / (1 - governor.budget + governor.gauge_slack),
                 loop.distance(following[1] - following[0]) / distances / controller.lyapunov.decay,
                 np.maximum(_range_used(controller, states[1]), _range_used(controller, successors[1])),
                 (np.abs(errors) / (allowed + 1e-300)).max(axis=1),

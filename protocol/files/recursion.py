@@ -64,8 +64,9 @@ class Governor:
 
     Each of `signals` has the reference range as its range. A move of v disturbs the loop by at most `costs`·|Δv|,
     in units of √V. What has been spent so fades by `decay` each sample, and a move never takes it above `budget`.
-    The first sample sets v to `start`·z within the range, and counts √V + `slack` as spent. With a `gauge`, no more
-    than ‖`gauge`·w‖ + `slack` ever counts as spent, so a loop that keeps up is given its references sooner.
+    The first sample sets v to `start_share` of `start`·z within the range, and counts √V + `slack` as spent.
+    With a `gauge`, no more than ‖`gauge`·w‖ + `gauge_slack` ever counts as spent, so a loop that keeps up is given
+    its references sooner.
     """
 
     signals: tuple[Signal, ...]
@@ -74,7 +75,9 @@ class Governor:
     budget: float
     decay: float
     slack: float
+    start_share: float = 1.0
     gauge: Array | None = None
+    gauge_slack: float = 0.0
 
     @classmethod
     def read(cls, table: Table, states: Sequence[Signal], size: int) -> "Governor":
@@ -91,10 +94,12 @@ class Governor:
         budget, decay = table.number("budget", above=0), table.number("decay", at_least=0, at_most=1)
         start = table.array("start", (len(tracked), size))
         gauge = table.array("gauge", (None, None)) if "gauge" in table else None
-        return cls(signals, start, costs, budget, decay, table.number("slack", at_least=0), gauge)
+        slack, gauge_slack = table.number("slack", at_least=0), table.number("gauge_slack", 0.0, at_least=0)
+        share = table.number("start_share", 1.0, at_least=0, at_most=1)
+        return cls(signals, start, costs, budget, decay, slack, share, gauge, gauge_slack)
 
     def to_json(self) -> dict[str, Any]:
-        return {
+        content: dict[str, Any] = {
             "track": list(names(self.signals)),
             "reference_range": [[float(signal.low), float(signal.high)] for signal in self.signals],
             "start": self.start.tolist(),
@@ -102,7 +107,11 @@ class Governor:
             "budget": float(self.budget),
             "decay": float(self.decay),
             "slack": float(self.slack),
-        } | ({} if self.gauge is None else {"gauge": self.gauge.tolist()})
+        }
+        content |= {"start_share": float(self.start_share)} if self.start_share < 1 else {}
+        if self.gauge is not None:
+            content |= {"gauge": self.gauge.tolist(), "gauge_slack": float(self.gauge_slack)}
+        return content
 
     @property
     def span(self) -> tuple[Array, Array]:
@@ -124,7 +133,7 @@ class Governor:
 
     def first(self, z: Array) -> Array:
         """v at the first sample."""
-        return np.clip(z @ self.start.T, *self.span)
+        return self.start_share * np.clip(z @ self.start.T, *self.span)
 
     def first_spent(self, level: Array) -> Array:
         return np.asarray(np.sqrt(np.minimum(level, 1)) + self.slack)
@@ -133,7 +142,7 @@ class Governor:
         """(v, what is spent) at a sample whose `w` still has the v of the last one. `references` are physical."""
         v, spent = w[..., -len(self.signals) :], self.decay * spent
         if self.gauge is not None:
-            spent = np.fmin(spent, np.linalg.norm(w @ self.gauge.T, axis=-1) + self.slack)
+            spent = np.fmin(spent, np.linalg.norm(w @ self.gauge.T, axis=-1) + self.gauge_slack)
         gap = np.clip(references - setpoints(self.signals), *self.span) - v
         wanted = np.abs(gap) @ self.costs
         taken = np.clip(self.budget - spent, 0, wanted)

@@ -69,7 +69,8 @@ def constant_tables(file: ControllerFile, *, single: bool) -> dict[str, Array]:
     if (governor := file.governor) is not None:
         tables |= {"first_reference": governor.start, "cost": governor.costs, "rest": setpoints(file.tracked)}
         tables |= {"lowest": lows(file.tracked), "highest": highs(file.tracked)}
-        tables["pace"] = np.array([governor.budget, governor.decay, governor.slack])
+        pace = governor.budget, governor.decay, governor.slack, governor.start_share, governor.gauge_slack
+        tables["pace"] = np.array(pace)
         tables |= {} if governor.gauge is None else {"gauge": governor.gauge}
     if file.planner is not None:
         tables |= planner_tables(file.planner, file.dt)

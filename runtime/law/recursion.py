@@ -99,7 +99,7 @@ class RecursionSteps:
             with code.loop("j", 0, width):
                 code.do(f"reading += gauge[{width} * i + j] * z[j]")
             code.do("squares += reading * reading")
-        code.define("measured", f"{self.call('sqrt', 'squares')} + pace[2]")
+        code.define("measured", f"{self.call('sqrt', 'squares')} + pace[4]")
         code.do(f"spent = {self.choose('measured < spent', 'measured', 'spent')}")
 
     def _start(self) -> None:
@@ -109,7 +109,7 @@ class RecursionSteps:
                 code.variable("nearest", "rest[i]")
                 with code.loop("j", 0, self.size):
                     code.do(f"nearest += first_reference[{self.size} * i + j] * z[j]")
-                code.do(f"z[{self.first_reference} + i] = {self._within_range('nearest')} - rest[i]")
+                code.do(f"z[{self.first_reference} + i] = pace[3] * ({self._within_range('nearest')} - rest[i])")
         with code.loop("i", 0, self.count):
             code.do(f"z[{self.size} + i] = {self.zero}")
             with code.loop("j", 0, width):

@@ -22,7 +22,7 @@ _PATIENCE = 10  # samples in a row
 class _Decay(ctypes.Structure):
     level: int  # the address of V
     spent: int  # and of what a governor has spent on moving the references, or 0
-    load: float  # the share of the radius that covered loads may take
+    load: float  # the share of the radius that covered loads and the equilibrium's offset may take
     decay: float
     memory: float
     design_noise: float
@@ -99,7 +99,8 @@ class Monitor:
             own.settling = 2**62
             return
         if file.governor is not None:
-            own.spent, own.load = self._memory[SPENT:].ctypes.data, max(1 - file.governor.budget, 0.0)
+            own.spent = self._memory[SPENT:].ctypes.data
+            own.load = max(1 - file.governor.budget, 0.0) + min(file.governor.gauge_slack, 0.5)
         own.decay = max(math.sqrt(file.lyapunov.decay), _FASTEST_DECAY)
         own.memory = max(own.decay, 0.995)
         # What the design's noise adds up to: at worst, or at two to three standard deviations.

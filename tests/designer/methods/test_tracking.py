@@ -172,6 +172,7 @@ TAMPERINGS = {
     "costs": (governed(costs=lambda costs: costs / 2), "too fast"),
     "pace": (governed(decay=lambda decay: decay**2), "too fast"),
     "slack": (governed(slack=lambda _: 0.0), "too fast"),
+    "gauge's slack": (governed(gauge_slack=lambda _: 0.0), "too fast"),
     "gauge": (governed(gauge=lambda gauge: gauge / 2), "too fast"),
     "range": (governed(signals=wider), "wider than certified"),
     "range and span": (lambda file: claiming("span", 1.2)(governed(signals=wider)(file)), "may leave"),
@@ -201,3 +202,30 @@ def test_a_false_certificate_is_refused(tampering):
 def test_another_plant_refutes(rate):
     with pytest.raises(CertificationError, match="refuted"):
         check(tracking("pendulum"), example("pendulum", plant={"dynamics": {"omega": rate}}))
+
+
+def test_two_tanks_whose_steady_levels_are_not_linear_in_the_reference():
+    def field(x, u):
+        return [0.5 * u[0] - 0.1 * np.sqrt(x[0]), 0.1 * np.sqrt(x[0]) - 0.05 * x[1]]
+
+    plant = {"dynamics": {"a": "0.5*q - 0.1*sqrt(a)", "b": "0.1*sqrt(a) - 0.05*b"}}
+    signals = {"states": {"a": (1, 9), "b": (1, 9)}, "inputs": {"q": (0, 1)}, "setpoint": {"a": 4, "b": 4, "q": 0.4}}
+    result = design(
+        Problem(dt=1, **signals, plant=plant, dictionary={"observables": ["sqrt(a)"]}, design={"track": "b"})
+    )
+    controller, x, (ends,) = (
+        Controller(result.controller),
+        np.array([4.0, 4.0]),
+        result.summary()["reference_range"].values(),
+    )
+    assert (result.grade, ends[1] > 4.4) == ("validated", True)
+    for controller.reference[0] in ends:
+        states, statuses = run(controller, field, 1500, x, load=0.025)
+        x = states[-1]
+        assert (statuses, x[1]) == ({0}, pytest.approx(controller.reference[0], abs=1e-4))
+
+
+def test_rounding_does_not_contradict_the_bound_of_an_exact_model():
+    plant = {"update": {"x": "1.1*x + 0.4*u"}}
+    problem = Problem(dt=0.1, states={"x": (-1, 1)}, inputs={"u": (-1, 1)}, plant=plant, data={"samples": 300})
+    assert design(problem.replace(design={"track": ["x"]})).grade == "validated"

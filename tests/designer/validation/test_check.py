@@ -141,9 +141,9 @@ def test_a_refuted_region_shrinks_to_one_that_holds():
     assert verdict.grade == "validated"
 
 
-@pytest.mark.parametrize("name", ["state", "delay", "lifted"])
-def test_frozen_files_of_version_1_open_whole_check_and_run(name):
-    path, problem = FROZEN / f"controller-{name}-v1.json", FROZEN / "problem-v1.toml"
+@pytest.mark.parametrize("name", ["state-v1", "delay-v1", "lifted-v1", "saturating-v2", "tracking-v2"])
+def test_frozen_files_open_whole_check_and_run(name):
+    path, problem = FROZEN / f"controller-{name}.json", FROZEN / "problem-v1.toml"
     file = ControllerFile.load(path)
     assert file.dumps() == path.read_text(encoding="utf-8")
     assert check(path, problem).grade == "validated"
