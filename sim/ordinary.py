@@ -5,6 +5,7 @@ in Python goes on from there.
 """
 
 import ctypes
+import math
 import select
 import struct
 from collections.abc import Callable, Sequence
@@ -16,8 +17,9 @@ import numpy as np
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.expressions.jit import compile_native, entry_point
 from safedmd.protocol.native import call, doubles, helper, octets, shared, viewer
+from safedmd.protocol.run_log.records import NO_STATUS
 from safedmd.protocol.wire.channel import LONGEST_MS, MORE, NOW
-from safedmd.protocol.wire.frames import as_frames, as_head, put_sample, take_command
+from safedmd.protocol.wire.frames import Frames, as_frames, as_head, put_sample, take_command
 from safedmd.protocol.wire.port import BOX_BYTES, Calls, Port, as_calls, now
 from safedmd.sim.guard import Guard
 
@@ -68,8 +70,11 @@ def _exchange(address: int) -> int:
             frames.received = far.sent
         elif _await_controller(own, calls):
             frames.received = call(calls.zmq_recv, (calls.socket, frames.inbox, BOX_BYTES, NOW))
+        elif own.sender_size < 0 and now(calls) >= own.deadline:
+            _clear_answer(frames)
+            return UNANSWERED
         else:
-            return UNANSWERED if own.sender_size < 0 and now(calls) >= own.deadline else SENT
+            return SENT
         is_command = take_command(frames)
         own.arrived = now(calls)
         if not is_command or own.arrived > min(own.deadline, own.sent + LONGEST_MS / 1000):
@@ -87,6 +92,16 @@ def _are_within(values: int, count: int, ranges: int) -> bool:
     for index in range(count):
         within &= doubles(ranges)[2 * index] <= doubles(values)[index] <= doubles(ranges)[2 * index + 1]
     return within
+
+
+@helper
+def _clear_answer(frames: Frames) -> None:
+    head = as_head(frames.record)
+    head.status, head.level, head.compute, head.round_trip = NO_STATUS, math.nan, math.nan, math.nan
+    for index in range(frames.inputs):
+        doubles(frames.command)[index] = math.nan
+    for index in range(frames.tracked):
+        doubles(frames.reference)[index] = math.nan
 
 
 @helper

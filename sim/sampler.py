@@ -8,12 +8,11 @@ from safedmd.protocol.run_log.records import NO_STATUS, Event
 from safedmd.protocol.run_log.writer import LogWriter
 from safedmd.protocol.status import Status
 from safedmd.protocol.wire.link import Progress
-from safedmd.protocol.wire.messages import Message
 from safedmd.protocol.wire.port import Port, can_compile
 from safedmd.sim.guard import Guard
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.local_link import LocalLink
-from safedmd.sim.ordinary import ANSWERED, UNANSWERED, UNSENT, Ordinary, compiled
+from safedmd.sim.ordinary import ANSWERED, SENT, UNSENT, Ordinary, compiled
 from safedmd.sim.plant_link import PlantLink, Stopped
 from safedmd.sim.results import PlantResult
 from safedmd.sim.watchdog import Watchdog
@@ -80,11 +79,15 @@ class Sampler:
             if quick.block.late:
                 self.link.late += quick.block.late
                 quick.block.late = 0
-        if quick is None or stage != ANSWERED:
+        if quick is None or stage in (UNSENT, SENT):
             return self._go_on(stage, applied, transit, now, wake_up, deadline)
-        guard.input, guard.held, self.watchdog.deadline = quick.command.tolist(), 0, deadline + self._grace
         try:
-            hardware.apply(guard.input, 0.0 if self.lockstep else quick.block.arrived - now)
+            if stage == ANSWERED:
+                guard.input, guard.held, self.watchdog.deadline = quick.command.tolist(), 0, deadline + self._grace
+            else:
+                self._status, self._read_too_late = NO_STATUS, quick.block.sent >= deadline
+                self._miss()
+            hardware.apply(guard.input, 0.0 if self.lockstep or guard.held else quick.block.arrived - now)
         finally:
             head = quick.head
             if self.writer is not None:
@@ -151,9 +154,12 @@ class Sampler:
                 self._leave_ranges(outside)
             if transit is None:
                 self._events |= Event.SAMPLE_LOST
+                self._take(None, deadline)
             else:
                 sent = self._send(stage, applied, deadline)
-                if (command := self._await_command(stage, deadline)) is not None:
+                if (command := self.link.command(self.number, deadline)) is None:
+                    self._miss()
+                else:
                     arrived = perf_counter()
                     round_trip, elapsed = arrived - sent, transit
                     if not self.lockstep:
@@ -162,7 +168,7 @@ class Sampler:
                     values, self._status, level, compute = command[3:7]
                     reference = command[7] if len(command) > 7 else reference
                     self._level = _NAN if level is None else level
-            self._take(values if elapsed < self.dt else None, deadline)
+                    self._take(values if elapsed < self.dt else None, deadline)
             self.hardware.apply(guard.input, 0.0 if guard.held else elapsed)
         except Stopped as stop:
             self._status = stop.status
@@ -188,12 +194,12 @@ class Sampler:
         self._read_too_late = sent >= deadline
         return sent
 
-    def _await_command(self, stage: int, deadline: float) -> Message | None:
-        command = None if stage == UNANSWERED else self.link.command(self.number, deadline)
-        if command is None and self.lockstep:
-            self._events |= self._guard.take(None)
+    def _miss(self) -> None:
+        """No answer came by the deadline."""
+        self._events |= self._guard.take(None)
+        if self.lockstep:
             raise LoopFault(f"no command for {self.timeout:g} s: {self._why_missed()}")
-        return command
+        self._guard.check_watchdog(self._why_missed)
 
     def _take(self, values: list[float] | None, deadline: float) -> None:
         self._events |= self._guard.take(values)

@@ -34,6 +34,7 @@ class LogWriter:
         self.summary: Mapping[str, object] | None = None
         self._backlog = bytearray()
         self._begun = self._failed = False
+        self._interval = _WRITE_EVERY
         self._pack = struct.Struct("").pack
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._write_out, name="safedmd log", daemon=True)
@@ -52,7 +53,7 @@ class LogWriter:
             "controller": controller.as_map(),
         }
         self._backlog += MAGIC + json.dumps(header | {"states": list(state_names)}).encode() + b"\n"
-        self._begun = True
+        self._begun, self._interval = True, write_interval(plant.dt)
 
     def record(self, values: list[float]) -> None:
         """The values of `record_fields`, flat and in their order."""
@@ -91,7 +92,7 @@ class LogWriter:
             while not self._closing.is_set():
                 self._write_backlog()
                 if len(self._backlog) < _CHUNK_BYTES:
-                    self._closing.wait(_WRITE_EVERY)
+                    self._closing.wait(self._interval)
             while self._backlog:
                 self._write_backlog()
             if is_file:
@@ -110,6 +111,11 @@ class LogWriter:
         if not self._failed:
             self._failed = True
             self._warn(f"{self._path}: the log ends early ({reason}); the loop does not depend on it")
+
+
+def write_interval(dt: float) -> float:
+    """Seconds. Handing records over takes tens of microseconds, which at a high rate can cost a sample."""
+    return _WRITE_EVERY if dt >= 5e-4 else 8 * _WRITE_EVERY
 
 
 def logging_to(

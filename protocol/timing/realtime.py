@@ -101,6 +101,8 @@ class Scheduling:
             for thread in threading.enumerate():
                 if thread.name in _SHARE_THE_INTERPRETER and thread.native_id:
                     _if_possible(self._raise, {thread.native_id: 1})
+                    if others := self._all_cores - self._core:
+                        _if_possible(os.sched_setaffinity, thread.native_id, others)
             if self.supervisor is not None:
                 _if_possible(self._raise, {self.supervisor: min(levels[0] + 1, 99)})
 

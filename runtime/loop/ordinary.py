@@ -17,8 +17,7 @@ from safedmd.protocol.wire.port import BOX_BYTES, as_calls, now
 
 ANSWERED, SILENT, UNREAD = range(3)
 _MISMATCH, _OVERTAKEN = int(Event.MISMATCH), int(Event.OVERTAKEN)
-_PAUSE_EVERY = 0.05  # seconds, after which Python takes the records and the counts
-RECORDS = 1024
+RECORDS = 4096
 CASES = 16  # a case is a status, plus this times the law's fault of the reference
 
 
@@ -29,6 +28,7 @@ class Block(ctypes.Structure):
     signal: int  # where one is noted
     lockstep: int
     dt: float
+    pause_every: float  # seconds, after which Python takes the records
     next: int  # the lowest number that has not been stepped
     newest: int  # the highest that has been dealt with
     events: int
@@ -74,7 +74,7 @@ def _answer_inbox(address: int) -> int:
 def _follow(address: int) -> int:
     own = _as_block(address)
     frames, calls = as_frames(own.frames), as_calls(own.calls)
-    pause, own.answered = now(calls) + _PAUSE_EVERY, 0
+    pause, own.answered = now(calls) + own.pause_every, 0
     is_overtaken = False
     while True:
         is_alone, before = False, own.arrival

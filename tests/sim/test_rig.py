@@ -75,10 +75,12 @@ def test_the_watchdog_holds_so_many_samples_and_no_more(hold):
 
 
 @pytest.mark.parametrize(("lockstep", "held"), [(True, 0), (False, 20)])
-def test_a_silent_controller_is_a_fault(lockstep, held):
+def test_a_silent_controller_is_a_fault(tmp_path, lockstep, held):
     bench = Bench()
-    with bench.served(lockstep=lockstep, timeout=0.1) as peer:
+    with bench.served(lockstep=lockstep, timeout=0.1, log=tmp_path / "log") as peer:
         peer.join()
+    log = RunLog.load(tmp_path / "log")
+    assert (log.happened(Event.MISSED) & (log.status == -1) & np.isnan(log.commands[:, 0] + log.round_trip)).all()
     assert bench.inputs == [SAFE] * (held + 1)
     assert "gone, frozen" in bench.result.fault
 
