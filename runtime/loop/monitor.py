@@ -95,7 +95,8 @@ class Monitor:
     def reset(self) -> None:
         file, own = self._file, self._decay
         own.level = self._memory[LEVEL:].ctypes.data
-        if file.lyapunov is None or file.planner is not None:  # V need not fall
+        # With a rate limit a plan may go on inside the region, and V need not fall along a plan.
+        if file.lyapunov is None or (file.planner is not None and file.planner.rate_limit is not None):
             own.settling = 2**62
             return
         if file.governor is not None:
