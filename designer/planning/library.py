@@ -22,6 +22,7 @@ from safedmd.runtime.law.planning.tables import Quality, Slot
 _PROBES, _RESTS, _AROUND_REST = 3000, 30, 5
 _MOST_NUMBERS = 16_000  # in all stored plans: 64 kB of a microcontroller's flash
 _EFFORT, _POLISH, _GUESSES = 50, 25, 2
+_FAVOURED_RESTS, _GUESSES_AT_REST = 8, 12
 _PATIENCE = 40  # starts in a row that give nothing to store
 _NEIGHBOURS = 150
 _SECONDS = 8.0  # of estimated work on stored plans, for each state
@@ -55,14 +56,18 @@ def stock_library(
     horizons = [best.planner.horizon * eighths // 8 for eighths in (4, 6)]
     for shorter in (_with_horizon(best, horizon) for horizon in horizons if horizon >= shortest):
         if library.weights @ Fleet(shorter).covers(library.probes) >= (1 - _NEGLIGIBLE) * worth:
-            return shorter
-    return best
+            return library.shorten_from_rest(shorter)
+    return library.shorten_from_rest(best)
 
 
 def _with_horizon(controller: ControllerFile, horizon: int) -> ControllerFile:
     assert controller.planner is not None
     iterations = affordable_iterations(controller.planner, horizon, controller.dt)
     return with_planner(controller, horizon=horizon, iterations=iterations)
+
+
+def _fits(stored: tuple[Array, ...]) -> bool:
+    return len(stored) <= MAX_PLANS and sum(plan.size for plan in stored) <= _MOST_NUMBERS
 
 
 def _rests(planner: Planner, guesses: Array) -> Array:
@@ -87,7 +92,7 @@ class _Library:
         self.n, (self.m, self.size) = len(self.planner.model.weights), self.planner.objective.gain.shape
         n, units = self.n, self.planner.units[: self.n]
         spread = self.rng.uniform(self.planner.low[:n], self.planner.high[:n], (_PROBES, n))
-        rests = _rests(self.planner, spread[:_RESTS])
+        self.rests = rests = _rests(self.planner, spread[:_RESTS])
         around = rests + 0.02 * units * self.rng.standard_normal((_AROUND_REST, *rests.shape))
         self.probes, self.at_rest = np.vstack([rests, *around, spread]), len(rests) * (1 + _AROUND_REST)
         self.weights = np.append(np.full(self.at_rest, 0.1 / self.at_rest), np.full(_PROBES, 0.9 / _PROBES))
@@ -109,16 +114,16 @@ class _Library:
     def grow(self, progress: Callable[[float], None]) -> None:
         unaided = Fleet(with_planner(self.controller, iterations=_EFFORT, stored=()))
         tried, idle = list[int](), 0
-        while idle < _PATIENCE and len(self.planner.stored) < MAX_PLANS and self.budget > 0:
+        while idle < _PATIENCE and self.budget > 0:
             untried = np.setdiff1d(self.missed, tried)
             if not len(untried):
                 break
             tried.append(self._pick(untried, len(tried)))
-            plan, idle = self._solve(self.probes[tried[-1]], unaided), idle + 1
+            plan, idle = self._solve(self.probes[tried[-1]], unaided, _GUESSES)[1], idle + 1
             self._spend((1 + _GUESSES) * _EFFORT / self.planner.iterations)
             if plan is not None:
                 stored = (*self.planner.stored, plan)
-                if sum(each.size for each in stored) > _MOST_NUMBERS:
+                if not _fits(stored):
                     break
                 nearby = self.missed[
                     np.argsort(KDTree(plan[:, : self.n]).query(self.scaled[self.missed])[0])[:_NEIGHBOURS]
@@ -129,6 +134,16 @@ class _Library:
                     self.adopt(trial, nearby[gained])
                     idle = 0
             progress(self.worth())
+
+    def shorten_from_rest(self, controller: ControllerFile) -> ControllerFile:
+        """A start at rest may be covered, but by a way round. It gets a plan of its own if that is much cheaper."""
+        self.adopt(controller, self.missed[:0])
+        unaided = Fleet(with_planner(controller, iterations=_EFFORT, stored=()))
+        for start in self.rests[:: len(self.rests) // _FAVOURED_RESTS + 1]:
+            usual, (cost, plan) = self._solve(start, unaided, 0)[0], self._solve(start, unaided, _GUESSES_AT_REST)
+            if plan is not None and cost < 0.95 * usual and _fits(stored := (*self.planner.stored, plan)):
+                self.adopt(with_planner(self.controller, stored=stored), self.missed[:0])
+        return self.controller
 
     def _spend(self, samples: float) -> None:
         self.budget -= samples * worst_seconds(self.planner) / 2
@@ -141,14 +156,14 @@ class _Library:
             return int(self.rng.choice(untried))
         return int(untried[np.isin(self.beside[untried], self.missed).sum(axis=1).argmin()])
 
-    def _solve(self, start: Array, unaided: Fleet) -> Array | None:
-        """The cheapest plan from the stored ones and from random guesses, if any keeps its margins."""
+    def _solve(self, start: Array, unaided: Fleet, guesses: int) -> tuple[float, Array | None]:
+        """The cost and knots of the cheapest plan from the stored ones and from random guesses, if any keeps its margins."""
         self.thorough.first_step(start)
         found = [self._polished(self.thorough)]
-        for _ in range(_GUESSES):
+        for _ in range(guesses):
             self._guess(unaided, start)
             found.append(self._polished(unaided))
-        return min(found, key=lambda each: each[0])[1]
+        return min(found, key=lambda each: each[0])
 
     def _guess(self, fleet: Fleet, start: Array) -> None:
         """Plan from inputs that jump between random levels, with no feedback."""

@@ -11,6 +11,7 @@ from safedmd.designer.planning import check as plan_check
 from safedmd.designer.report import write_report
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.runtime import Controller
+from support.paths import FROZEN
 
 DT, LOW, HIGH = 0.1, np.array([-1.0, -3.0]), np.array([5.0, 3.0])
 # Braking at 1 for the far wall, and at 2 for the near one, loses v²/2a of the track at each speed.
@@ -185,3 +186,12 @@ def test_a_state_that_is_not_measured_is_refused():
         design(cart().replace(derivatives={"v": {"of": "p"}}))
     with pytest.raises(InputError, match="an estimate starts wrong"):
         cart().replace(outputs={"p": [-1, 5]})
+
+
+def test_the_frozen_file_opens_whole_checks_and_covers_what_it_did():
+    """A grade speaks for the starts that this solver covers, so a change to the solver must not move them."""
+    path = FROZEN / "controller-mpc-v2.json"
+    controller = Controller.load(path)
+    assert controller.file.dumps() == path.read_text(encoding="utf-8")
+    assert check(path, cart()).grade == "validated"
+    assert len(covered_starts(controller, 1000)) == pytest.approx(806, abs=2)
