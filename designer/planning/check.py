@@ -18,10 +18,11 @@ from safedmd.protocol.signals import highs, lows
 from safedmd.protocol.status import Status
 from safedmd.runtime.fleet import Fleet, Step
 
-_MOST_STARTS, _FEWEST_STARTS, _ENOUGH = 10_000, 2_000, 500
+_MOST_STARTS, _FEWEST_STARTS, _ENOUGH = 10_000, 1_000, 500
 _EDGE_STARTS, _BISECTIONS = 1_000, 8
 _MOST_DRAWS, _BATCH = 60_000, 2_000
-_SECONDS = 4.0  # of estimated work on the uniform starts, for each state; it sets their number
+_SECONDS = 5.0  # of estimated work on the uniform starts, for each state; it sets their number
+_OWN_CALL, _EQUATIONS_CALL = 5e-6, 1e-7  # seconds, for one state
 _PATIENCE = 4  # horizons within which a start must reach the region
 _LINGER = 20  # samples under the certified law that show a rate limit does not hand the loop back
 
@@ -104,7 +105,11 @@ class _Trial:
         return inside
 
     def affordable(self, samples: Array) -> int:
-        each = float(samples.sum()) / max(len(samples), 1) * self.planner.horizon / 2 * seconds_per_knot(self.planner)
+        sample = self.planner.horizon / 2 * seconds_per_knot(self.planner)
+        if isinstance(self.plant, Family):
+            plant = self.plant.plant
+            sample += (1 if plant.discrete else 4 * plant.substeps) * (_OWN_CALL if plant.own else _EQUATIONS_CALL)
+        each = sample * float(samples.sum()) / max(len(samples), 1)
         return int(np.clip(round(_SECONDS * len(self.low) / (each + 1e-9), -3), _FEWEST_STARTS, _MOST_STARTS))
 
     def run(self, starts: Array) -> _Outcome:

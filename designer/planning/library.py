@@ -157,7 +157,7 @@ class _Library:
         return int(untried[np.isin(self.beside[untried], self.missed).sum(axis=1).argmin()])
 
     def _solve(self, start: Array, unaided: Fleet, guesses: int) -> tuple[float, Array | None]:
-        """The cost and knots of the cheapest plan from the stored ones and from random guesses, if any keeps its margins."""
+        """The cheapest plan that keeps its margins, from stored ones and from random guesses: (cost, knots)."""
         self.thorough.first_step(start)
         found = [self._polished(self.thorough)]
         for _ in range(guesses):
