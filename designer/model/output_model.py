@@ -23,7 +23,7 @@ from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import Signal, setpoints
 
 _LAGS = 8
-_ROWS_PER_MEMORY = 60  # a slow filter needs logs so many times as long as it remembers
+_ROWS_PER_MEMORY = 200  # a slow filter needs logs so many times as long as it remembers
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,8 @@ def covered_share(samples: Array, points: Array, axes: Array) -> float:
     n = points.shape[1]
     if n <= 2:
         return share_near(points, samples, _REACH * np.sqrt(n))
-    planes = [np.linalg.qr(axes[list(pair)].T)[0] for pair in itertools.combinations(range(n), 2)]
+    rows = axes / np.linalg.norm(axes, axis=1, keepdims=True)  # each state, in the region's extent
+    planes = (rows[list(pair)].T for pair in itertools.combinations(range(n), 2))
     return min(share_near(points[:_POINTS] @ plane, samples @ plane, _REACH * np.sqrt(2)) for plane in planes)
 
 

@@ -1,5 +1,6 @@
 """Runs of an observer's exported law, with its clipping and its governor, which no LMI here covers."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -26,6 +27,19 @@ class Runs:
 
     readings: Array
     commands: Array
+
+
+def corners(box: Array) -> Array:
+    """Of a box of lows and highs: all, or some. The last is opposite the first, and so on."""
+    count = box.shape[1]
+    some = np.random.default_rng(0).random((6, count)) < 0.5
+    sides = [*itertools.product((False, True), repeat=count)] if count <= 3 else np.vstack([some, ~some[::-1]])
+    return np.asarray(np.where(np.array(sides, dtype=bool), box[1], box[0]))
+
+
+def settling_time(lag: float, jumps: float) -> int:
+    """In samples, for a loop with this lag, after a move that the governor cuts into so many jumps."""
+    return int(min(lag * (20 + 1.5 * jumps) + 100, MOST_SAMPLES))
 
 
 def run_law(controller: ControllerFile, rigs: Rigs, first: Array, references: Array, samples: int) -> Runs:

@@ -12,12 +12,12 @@ from safedmd.designer.data.series import CHECK, Series
 from safedmd.designer.methods.base import Method, Task
 from safedmd.designer.methods.observer.evidence import describe, notes
 from safedmd.designer.methods.observer.faults import diagnose_series, require_near_setpoint, start_up, what_to_record
-from safedmd.designer.methods.observer.reach import check_on_equations
 from safedmd.designer.methods.observer.search import Proposal, Search
 from safedmd.designer.model.identification import MOST_ORDER, half_ranges, identify
 from safedmd.designer.model.output_model import OutputModel, Residuals
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.observer import ObserverCertificate
+from safedmd.designer.validation.on_equations import check_on_equations
 from safedmd.designer.validation.on_outputs import Claim, beyond_the_logs, check_on_outputs, unseen_inputs
 from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Mask

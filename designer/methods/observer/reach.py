@@ -1,6 +1,5 @@
 """Which references and starts an observer's grade speaks for: those that its model comes through, with clipping."""
 
-import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,32 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safedmd.designer.bounds.from_outputs import GrowingError
-from safedmd.designer.data.setpoint import find_rest
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel
-from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.problem.goals import DEFAULT_LOAD, Goals
-from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.synthesis.observer import offset_at_rest, resting
 from safedmd.designer.synthesis.observer_law import Reach
-from safedmd.designer.validation.trials import MOST_SAMPLES, modelled, run_law, stepper
+from safedmd.designer.validation.trials import MOST_SAMPLES, corners, modelled, run_law, settling_time
 from safedmd.protocol.arrays import Array, Mask
-from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.files.controller_file import ControllerFile
-from safedmd.protocol.signals import highs, lows, names, setpoints
-from safedmd.sim.plant import Plant
+from safedmd.protocol.signals import highs, lows, setpoints
 
 _SHARE = 0.5  # of the room that is left at rest, which a move of the reference may use
 _START_SHARES = (0.8, 0.55, 0.35, 0.2, 0.1, 0.04)
 _ATTEMPTS = ((1, 1), (0.5, 1), (0.25, 0.8), (0.12, 0.5), (0.06, 0.25))  # shares of the jump, and of the references
-
-
-def corners(box: Array) -> Array:
-    """Of a box of lows and highs: all, or some. The last is opposite the first, and so on."""
-    count = box.shape[1]
-    some = np.random.default_rng(0).random((6, count)) < 0.5
-    sides = [*itertools.product((False, True), repeat=count)] if count <= 3 else np.vstack([some, ~some[::-1]])
-    return np.asarray(np.where(np.array(sides, dtype=bool), box[1], box[0]))
 
 
 def loads_of(goals: Goals, model: OutputModel) -> Array:
@@ -148,9 +134,8 @@ class Reaching:
             u,
         )
         centre, units = setpoints(model.outputs), model.units[:p]
-        # Clipping can make a move far slower than the loop: allow for the time that the inputs' room takes.
         governed = (np.ptp(reach.references, axis=0) / reach.jump).sum()
-        samples = int(min(self.lag * (20 + 1.5 * governed) + 100, MOST_SAMPLES))
+        samples = settling_time(self.lag, governed)
         wanted = centre[list(self.tracked)] + references * units[list(self.tracked)]
         runs = run_law(controller, rigs, centre + starts * units, wanted, samples)
         y = (runs.readings - centre) / units
@@ -159,46 +144,3 @@ class Reaching:
         calm = (np.ptp(runs.commands[late], axis=0) < 0.1 * half_ranges(model.inputs)).all(axis=1)
         arrived = (np.abs(y[-1][:, self.tracked] - references) < 0.02).all(axis=1) | (len(y) == MOST_SAMPLES)
         return np.asarray((inside & calm & arrived).reshape(4, count).all(axis=0))
-
-
-def check_on_equations(
-    controller: ControllerFile, certificate: ObserverCertificate, plant: Plant
-) -> tuple[str, tuple[str, ...]]:
-    """Runs from the corners of the starts to the far ends of the references: what was tested, and any doubts."""
-    assert controller.observer is not None
-    model, outputs = certificate.model, names(controller.states)
-    picked = [names(plant.states).index(name) for name in outputs]
-    tracked = [outputs.index(signal.name) for signal in controller.tracked]
-    first = corners(controller.observer.starts)
-    references = (lows(controller.tracked) + highs(controller.tracked)) - first[:, tracked]
-    x, step = np.tile(setpoints(plant.states), (len(first), 1)), stepper(plant)
-    for row, start in zip(x, first, strict=True):
-        row[picked] = start
-        with contextlib.suppress(CertificationError):  # where it cannot rest, the hidden states are at the setpoint
-            row[:] = setpoints(find_rest(plant, outputs, np.append(row, setpoints(plant.inputs))).states)
-
-    def rigs(inputs: Array, _: Array) -> Array:
-        x[:] = step(x, inputs)
-        return x[:, picked]
-
-    pace = (
-        1 / (1 - controller.governor.decay)
-        if controller.governor
-        else 1 / (1 - spectral_radius(certificate.loop(controller).A))
-    )
-    moves = (
-        (highs(controller.tracked) - lows(controller.tracked)) @ controller.governor.costs if controller.governor else 0
-    )
-    samples = int(min(pace * (20 + 1.5 * moves) + 100, MOST_SAMPLES))
-    y = run_law(controller, rigs, first, references, samples).readings
-    wanted = y[-1].copy() if tracked else np.tile(setpoints(controller.states), (len(first), 1))
-    wanted[:, tracked] = references
-    inside = ((lows(controller.states) <= y) & (y <= highs(controller.states))).all(axis=(0, 2))
-    settled = (np.abs(y[-len(y) // 10 :] - wanted) <= certificate.band * model.units[: model.p]).all(axis=(0, 2))
-    places = [", ".join(f"{name} = {value:.3g}" for name, value in zip(outputs, row, strict=True)) for row in first]
-    doubts = tuple(
-        f"On the equations, the run from {places[np.argmin(held)]} {failure}; narrow the ranges, or add observables."
-        for held, failure in ((inside, "leaves the ranges"), (settled, "does not end in the settling band"))
-        if not held.all()
-    )
-    return f"On the equations: {len(first)} runs from the corners of the starts, with clipping.", doubts

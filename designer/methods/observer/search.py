@@ -31,6 +31,7 @@ _LOGGED = (1.2, 1.1)
 _NARROWER = ((1.2, 0.8), (1.2, 0.6), (0.8, 0.6), (0.8, 0.4), (0.5, 0.4), (0.3, 0.3))
 _WIDER = (2.5, 1.7, 1.2)
 _PROVABLE = 0.95  # of the gain through the channels
+_TIGHT = 0.88  # above which the loop pays for its box with speed
 _PRICE_OF_WIDTH = 0.5  # in the tuner's cost: about a loop that is half as slow again
 _WEAK_DOUBT = 0.25  # about one standard deviation
 
@@ -62,6 +63,8 @@ class Search:
                 return None
             shares = next((each for each in _NARROWER if self._tried(each, trial) < _PROVABLE), _NARROWER[-1])
             error, trial = self._tuned(shares, trial, weak)
+        elif not weak and trial.gain > _TIGHT and self._tried(_NARROWER[0], trial) < trial.gain - 0.05:
+            shares, (error, trial) = _NARROWER[0], self._tuned(_NARROWER[0], trial, weak)
         options = [(error, trial)]
         for wider in (each for each in _WIDER if each > shares[0] and self.tracked and not weak):
             box = (wider, min(wider, 1.5) if shares == _LOGGED else shares[1])

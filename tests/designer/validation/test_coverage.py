@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from safedmd.designer import design
+from safedmd.designer.validation.coverage import covered_share
+from support.plants import points_in_region
+from support.random_plants import advance, logged, random_plant
+
+
+def ball(count, n, rng):
+    rays = rng.standard_normal((count, n))
+    return rays / np.linalg.norm(rays, axis=1, keepdims=True) * rng.random((count, 1)) ** (1 / n)
+
+
+@pytest.mark.parametrize("n", [2, 4, 8])
+def test_a_thousand_samples_cover_any_region_unless_they_leave_a_gap(n):
+    rng = np.random.default_rng(n)
+    samples, points, axes = ball(1000, n, rng), ball(2000, n, rng), np.diag(10.0 ** np.arange(n))
+    assert covered_share(samples, points, axes) > 0.99
+    assert covered_share(samples[samples[:, -1] < 0], points, axes) < 0.9
+    assert covered_share(samples[np.abs(samples[:, 0] - samples[:, 1]) < 0.1], points, axes) < 0.9
+
+
+def test_four_states_are_validated_from_logs_and_truly_decay():
+    field, A, B = random_plant(4, 1)
+    controller = design(logged(field, A, B, [1] * 4, [3, 3], seed=1, rows=12_000)).controller
+    states = points_in_region(controller)
+    following = controller.level(advance(field, states, controller.law(states)))
+    assert controller.grade == "validated"
+    assert (following <= controller.lyapunov.decay**2 * controller.level(states)).all()
