@@ -13,12 +13,13 @@ from safedmd.designer.methods.retries import design_or_advise
 from safedmd.designer.sources.base import Given, Source
 from safedmd.designer.sources.kinds import open_for_observer
 from safedmd.designer.sources.logged import ONLY_THE_FIT
-from safedmd.designer.validation.on_logs import TOO_NOISY
+from safedmd.designer.validation.on_logs import COVERAGE_GAPS, TOO_NOISY
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters
 
 _CAUSES = ("noise", "dictionary", "refuted", "too little data", "missing state")
+_LEAST_FRICTION = 1e-3  # of half an input's range: exact data show traces of it in any curved plant
 _NOTE = (
     "{} keeps the model's error from vanishing at the setpoint, so the states were taken as outputs: the claim is "
     'stability and a settling band. method = "state" insists on a region in which V falls to zero.'
@@ -34,15 +35,17 @@ def design_with_any_error(method: Method[Any, Any], task: Task, given: Given) ->
         controller = design_or_advise(method, task)
     except CertificationError as refusal:
         cause = refusal.details["cause"]
-        if cause in _CAUSES and (observed := _as_outputs(task, given, noisy=cause == "noise")):
+        advice = [f"For such a region, try dt = {refusal.details['dt']}."] if "dt" in refusal.details else []
+        if cause in _CAUSES and (observed := _as_outputs(task, given, cause == "noise", advice)):
             return observed
         raise
-    missing = controller.evidence["missing"]
+    missing = [text for text in controller.evidence["missing"] if not text.startswith(COVERAGE_GAPS)]
+    advice = [text for text in controller.evidence["notes"] if "try dt" in text]
     noisy = TOO_NOISY in missing or (ONLY_THE_FIT in missing and task.source.window > 1)
-    return (_as_outputs(task, given, noisy) if missing else None) or (controller, task.source)
+    return (_as_outputs(task, given, noisy, advice) if missing else None) or (controller, task.source)
 
 
-def _as_outputs(task: Task, given: Given, noisy: bool) -> tuple[ControllerFile, Source] | None:
+def _as_outputs(task: Task, given: Given, noisy: bool, advice: list[str]) -> tuple[ControllerFile, Source] | None:
     """Only if that is validated with no state or delay beyond those listed, and the error is of the lasting kind."""
     if not given.file.enforce_ranges:
         return None
@@ -53,8 +56,8 @@ def _as_outputs(task: Task, given: Given, noisy: bool) -> tuple[ControllerFile, 
     except (CertificationError, InputError):
         return None
     certificate = read_certificate(controller)
-    friction = bool(certificate.error.drag.any())
+    friction = max(controller.evidence["friction"].values()) > _LEAST_FRICTION
     if controller.grade != "validated" or any(certificate.model.delays) or not (noisy or friction):
         return None
-    notes = [_NOTE.format("Friction" if friction else "Noise"), *controller.evidence["notes"]]
+    notes = [_NOTE.format("Friction" if friction else "Noise"), *advice, *controller.evidence["notes"]]
     return replace(controller, evidence={**controller.evidence, "notes": notes}), source

@@ -36,6 +36,7 @@ _COVERED = 0.98  # so much of the region must be close to a sample
 _INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
+COVERAGE_GAPS = ("Only ", "Held-out samples come close")  # how the sentences about them start
 TOO_NOISY = "The noise in the data is strong enough to carry the state out of the region."
 _NO_STATEMENT = "The held-out data support no statement."
 _FAILURE = "logged samples show V rising, or falling more slowly than certified, beyond the noise"

@@ -28,6 +28,7 @@ def describe(proposal: Proposal, goals: Goals) -> dict[str, Any]:
         "fit": {"poles": sorted(([float(pole.real), float(pole.imag)] for pole in poles), reverse=True)},
         "innovations": (units * np.linalg.norm(model.noise, axis=1)).tolist(),
         "gain_tolerance": dict(zip(inputs, error.gain.tolist(), strict=True)),
+        "friction": dict(zip(inputs, proposal.friction.sum(axis=1).tolist(), strict=True)),
         "settles_within": (units * proposal.certificate.band).tolist(),
         "time_constant": dt * proposal.lag,
         "box": dict(zip(outputs, controller.observer.box.T.tolist(), strict=True)),

@@ -43,6 +43,7 @@ class Proposal:
     controller: ControllerFile
     certificate: ObserverCertificate
     residuals: Residuals
+    friction: Array
     lag: float
     weak: bool
 
@@ -177,7 +178,12 @@ class Search:
         except CertificationError:
             return None
         return Proposal(
-            self._monitored(controller, servo.update, channels, loop), certificate, self.residuals, lag, weak
+            self._monitored(controller, servo.update, channels, loop),
+            certificate,
+            self.residuals,
+            self._remainder.friction,
+            lag,
+            weak,
         )
 
     def _monitored(
