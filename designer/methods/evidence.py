@@ -29,7 +29,7 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
     n, ranges = plant_size(controller), source.outline.ranges()
     commands = controller.law(np.vstack([region.edge(4000, rng), region.uniform(4000, rng)]))
     dynamics = source.truth or certified.certificate
-    # These runs certify nothing, and would be most of the calls to a function that takes one state at a time.
+    # These runs certify nothing, and would be most of the calls to a simulator that takes one state at a time.
     on_plant = source.truth is not None and (source.truth.own is None or source.truth.own.batch)
     tolerance = find_tolerance(controller, dynamics if on_plant else certified.certificate)
     effort = np.abs(commands - ranges.centre[n:]).max(axis=0) / ranges.inputs

@@ -66,7 +66,7 @@ class OwnPlant(ABC):
     """
 
     discrete: bool
-    batch = True  # whether many states cost little more than one
+    batch = False  # whether many states cost little more than one
 
     def __init__(self, sizes: Sizes) -> None:
         self.sizes = sizes
