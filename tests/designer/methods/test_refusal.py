@@ -104,7 +104,9 @@ def test_a_dt_that_drowns_the_steps_is_replaced_by_the_one_named():
     u = np.repeat(rng.uniform(-1, 1, (runs, rows // 100)), 100, axis=1)
     x = rng.uniform(-0.3, 0.3, (runs, 1)) * np.exp(period * np.arange(rows))
     x = x + lfilter([0, 2 * np.expm1(period)], [1, -np.exp(period)], u) + 0.1 * rng.standard_normal(u.shape)
-    problem = Problem(**SCALAR, data=Logs(list(x), list(u), period=period), dictionary=LINEAR)
+    problem = Problem(
+        **SCALAR, data=Logs(list(x), list(u), period=period), dictionary=LINEAR, design={"method": "state"}
+    )
     try:
         advice = " ".join(design(problem.replace(dt=period)).summary()["notes"])
     except CertificationError as error:
