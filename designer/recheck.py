@@ -14,6 +14,7 @@ from safedmd.designer.proof.certified import Certified
 from safedmd.designer.results.summary import AnyController, Check, Design, as_controller
 from safedmd.designer.sources.kinds import open_for_observer, open_source
 from safedmd.designer.threads import one_blas_thread
+from safedmd.designer.validation.anchors import in_operation
 from safedmd.designer.validation.closed_loop import plant_size
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample
@@ -49,7 +50,7 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
         )
         task = Task(source, definition.settings, definition.dictionary, lambda *_: None)
         verdict = method_of(file).check_further(file, task, verdict, _FRESH_SEED)
-    example = verdict.counter_example or _outside_ranges(file, source.outline)
+    example = verdict.counter_example or _outside_ranges(in_operation(read_certified(file)).controller, source.outline)
     if example is not None:
         raise example.as_error(file, "Do not run it on this plant; design a controller for this problem.")
     return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(source.notes)})
@@ -123,6 +124,10 @@ def _outside_ranges(controller: ControllerFile, outline: Outline) -> CounterExam
     region, rng, signals = Region(controller), np.random.default_rng(_FRESH_SEED), outline.states + outline.inputs
     states = np.vstack([region.edge(20_000, rng), region.uniform(5_000, rng)])
     values = np.hstack([states[:, : len(outline.states)], controller.law(states)])
+    if controller.tracked:  # its states keep its own ranges by proof, and its integrators may ask for any input
+        own = controller.states[: len(outline.states)] + controller.inputs
+        values[:2, len(outline.states) :] = lows(controller.inputs), highs(controller.inputs)
+        values = np.clip(values, lows(own), highs(own))
     excess = np.maximum(values - highs(signals), lows(signals) - values) / (highs(signals) - lows(signals))
     row, column = np.unravel_index(excess.argmax(), excess.shape)
     if excess[row, column] <= 0:

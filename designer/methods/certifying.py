@@ -1,6 +1,7 @@
 """The stages that the methods with an LMI on a surrogate share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -29,10 +30,11 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Proved:
-    """`source` is the one whose error bound the proof rests on."""
+    """`source` is the one whose error bound the proof rests on. `smaller` is as `grade` takes it."""
 
     certified: Certified
     source: Source
+    smaller: Callable[[float], Certified | None] | None = None
 
 
 class CertifyingMethod(Method[Fit, Proved]):
@@ -58,12 +60,14 @@ class CertifyingMethod(Method[Fit, Proved]):
             if weaker is None or task.settings.error_bound is not None:
                 raise Infeasible(modeller, model.doubts)
             modeller = replace(modeller, source=weaker)
-        return Proved(certified, modeller.source)
+        return Proved(certified, modeller.source, modeller.within if certified.controller.tracked else None)
 
     def grade(self, task: Task, model: Fit, candidate: Proved) -> ControllerFile:
         source = candidate.source
         task.progress("Trying to refute it", None)
-        certified, verdict, level = grade(candidate.certified, source.refute, task.settings.delta, model.doubts)
+        certified, verdict, level = grade(
+            candidate.certified, source.refute, task.settings.delta, model.doubts, candidate.smaller
+        )
         task.progress("Simulating delays", None)
         evidence = verdict.described() | describe_region(certified, source, verdict) | {"margin": certified.verify()}
         if source.is_noisy:

@@ -59,7 +59,7 @@ def _describe_tracking(certified: Certified) -> dict[str, Any]:
     if governor is None or not isinstance(certificate, TrackingCertificate):
         return {}
     speeds = governor.budget * (1 - governor.decay) / governor.costs / certified.controller.dt
-    loads = certificate.load * certificate.base.model.box.inputs
+    loads = certificate.loads
     return {
         "reference_range": {signal.name: [signal.low, signal.high] for signal in governor.signals},
         "reference_speed": dict(zip(names(governor.signals), speeds.tolist(), strict=True)),

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
+
+import numpy as np
 
 from safedmd.designer.model.surrogate import Regression
 from safedmd.designer.problem.box import Box
@@ -48,6 +50,11 @@ class Modeller(ABC):
     def best(self, progress: Callable[[float], None]) -> Certified | None:
         proposal = Search(self, progress).run()
         return None if proposal is None else proposal.certified()
+
+    def within(self, level: float) -> Certified | None:
+        """The best design on a box whose states are as much smaller as this level of V is."""
+        factors = np.repeat([level**0.5, 1.0], [self.largest.n, len(self.largest.inputs)])
+        return replace(self, largest=self.largest.scaled(factors)).best(lambda _: None)
 
     def formulate(self, box: Box) -> Formulation | None:
         """None where the model or its error has no finite bound, or the data are too sparse to give one."""

@@ -65,6 +65,7 @@ class MpcMethod(StateMethod):
 
     def check_further(self, controller: ControllerFile, task: Task, verdict: Verdict, seed: int) -> Verdict:
         assert controller.planner is not None
+        verdict = super().check_further(controller, task, verdict, seed)
         asked, kept = task.settings.planning.rate_limit, controller.planner.rate_limit
         if asked is not None and (kept is None or (kept > asked).any()):
             raise CertificationError(

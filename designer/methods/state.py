@@ -27,7 +27,9 @@ from safedmd.designer.synthesis.lq import LinearPlant
 from safedmd.designer.synthesis.search import Search
 from safedmd.designer.synthesis.state import StateFormulation
 from safedmd.designer.synthesis.well_damped import with_margins
+from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Array
+from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 
@@ -122,6 +124,24 @@ class StateMethod(CertifyingMethod):
         if controller.tracked and controller.lyapunov:
             return Certified.read(TrackingCertificate, controller, where)
         return super().read(controller, where)
+
+    def check_further(self, controller: ControllerFile, task: Task, verdict: Verdict, seed: int) -> Verdict:
+        """The problem may ask for more references or more load than the controller is certified for."""
+        goals, certificate = task.settings.goals, self.read(controller).certificate
+        ranges = {signal.name: (signal.low, signal.high) for signal in controller.tracked}
+        lacking = [f"references of {name}" for name in goals.track if name not in ranges] + [
+            f"that reference_range of {name}"
+            for name, (low, high) in goals.reference_range.items()
+            if name in ranges and (low < ranges[name][0] or high > ranges[name][1])
+        ]
+        if goals.load is not None and isinstance(certificate, TrackingCertificate):
+            lacking += ["that load"] * bool((goals.load > certificate.loads * (1 + 1e-9)).any())
+        if lacking:
+            raise CertificationError(
+                f"refuted: the controller is not certified for {lacking[0]}; design one for this problem",
+                {"cause": "refuted", "grade": "refuted"},
+            )
+        return verdict
 
     def rows_to_fit(self, task: Task, dictionary: Dictionary) -> int:
         n, m = len(dictionary.states), len(task.source.outline.inputs)

@@ -53,7 +53,6 @@ class Certified:
         return replace(self.controller, certificate=self.certificate.to_json())
 
     def shrunk(self, level: float) -> "Certified":
-        """The same law on the smaller region V ≤ level, renamed V ≤ 1. A reference range shrinks with it."""
+        """The same law on the smaller region V ≤ level, renamed V ≤ 1."""
         lyapunov = replace(self.lyapunov, P_inverse=self.lyapunov.P_inverse / level)
-        governor = self.controller.governor and self.controller.governor.narrowed(level**0.5)
-        return Certified(replace(self.controller, lyapunov=lyapunov, governor=governor), self.certificate.shrunk(level))
+        return Certified(replace(self.controller, lyapunov=lyapunov), self.certificate.shrunk(level))

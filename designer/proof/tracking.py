@@ -48,13 +48,24 @@ class TrackingCertificate:
         return sizes, allowed + self.offsets
 
     def shrunk(self, level: float) -> "TrackingCertificate":
-        """Fewer starts and references leave the ellipsoid as it is."""
+        """Fewer starts leave the ellipsoid as it is."""
         return self
 
     def units(self, controller: ControllerFile) -> tuple[Array, Array]:
         """Of ξ, and of v."""
         widths = self.base.model.box.half_widths[: len(controller.states)]
         return np.append(widths, np.ones(len(self.speeds))), widths[tracked_indices(controller)]
+
+    @property
+    def loads(self) -> Array:
+        """In the inputs' units."""
+        return np.asarray(self.load * self.base.model.box.inputs)
+
+    @property
+    def nearest_integrators(self) -> Array:
+        """This times an offset of the states is the offset of the integrators that makes the distance smallest."""
+        size = len(self.P_inverse) - len(self.speeds)
+        return np.asarray(-np.linalg.solve(self.P_inverse[size:, size:], self.P_inverse[size:, :size]), dtype=float)
 
     def recursion(self, controller: ControllerFile, limits: Array) -> Recursion:
         """The one that is certified, in physical units."""
@@ -64,8 +75,7 @@ class TrackingCertificate:
         integrated = np.diag(self.speeds / v_units)
         update = np.hstack([integrated @ np.eye(entries)[tracked_indices(controller)], np.eye(count), -integrated])
         follows = self.follows * units[:, None] / v_units
-        # The integrators start where they make the distance smallest.
-        nearest = -np.linalg.solve(self.P_inverse[size:, size:], self.P_inverse[size:, :size]) / units[:size]
+        nearest = self.nearest_integrators / units[:size]
         start = np.hstack([nearest @ np.eye(size, entries), follows[size:] - nearest @ follows[:size]])
         deviation = np.hstack([np.eye(size, entries), np.zeros((size, count)), -follows[:size]])
         return Recursion(gain, update - windup @ np.hstack([controller.K, gain]), windup, start, limits, deviation)
@@ -82,7 +92,7 @@ class TrackingCertificate:
         assert recursion is not None
         assert lyapunov is not None
         box, size = base.model.box, len(controller.states)
-        base.require_box(controller, self.load * box.inputs)
+        base.require_box(controller, self.loads)
         require(base.backup is not None and not controller.K_w.any(), "it is for a clipped law without K_w")
         assert base.backup is not None
         require(is_positive(self.P_inverse), "its ellipsoid is none")
@@ -127,7 +137,7 @@ class TrackingCertificate:
         require(paced and governor.slack >= doubt and governor.budget + needs.load <= 1, "references move too fast")
         starts = balanced_inverse(lyapunov.P_inverse * np.outer(units[:size], units[:size]))
         furthest = np.sqrt(eigh(starts, P[:size, :size], eigvals_only=True)[-1])
-        require(furthest + doubt <= 1, "the region holds starts outside the ellipsoid")
+        require(furthest + doubt + needs.load <= 1, "the region holds starts outside the ellipsoid")
 
     def to_json(self) -> dict[str, Any]:
         own = {part.name: getattr(self, part.name).tolist() for part in fields(self)[1:]}

@@ -22,7 +22,7 @@ from safedmd.protocol.signals import Signal, names
 
 _INTEGRATOR_REACH = 3.0  # it needs no limit, but the solver does
 _STRICTLY = 1 + 1e-4  # the solver meets the limits only to its tolerance
-_LEAST_BUDGET = 0.1
+_BUDGET, _LEAST_BUDGET = 0.9, 0.1  # less than the proof allows, so that a move leaves V clearly below 1
 _START_SHARES, _START_DOUBT = (1.0, 0.5, 0.25, 0.1, 0.01), 0.15
 
 
@@ -100,8 +100,8 @@ class TrackingFormulation(Formulation):
         # Starts go only as far along the references as the equilibria are known well.
         doubts = {share: _STRICTLY * rest.offset(P_inverse, follows, share) for share in _START_SHARES}
         share = next(share for share, doubt in doubts.items() if doubt <= doubts[_START_SHARES[-1]] + _START_DOUBT)
-        radius = 1 - doubts[share] - 1e-6
-        budget = radius - _STRICTLY * pace.load  # less than the proof allows, so that V stays below 1 too
+        radius = 1 - doubts[share] - _STRICTLY * pace.load - 1e-6
+        budget = _BUDGET * radius
         movable = budget > max(_LEAST_BUDGET, rest.offset(shadow, follows)) and np.isfinite(pace.costs).all()
         require(movable, "references cannot move")
         controller, base = self._cancelling.export(

@@ -1,16 +1,16 @@
 """The loop of a law with integrators, about its equilibria on any plant or model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.linear_algebra import extents
+from safedmd.designer.linear_algebra import balanced_inverse, extents
 from safedmd.designer.model.linear import Dynamics
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.tracking import TrackingCertificate
-from safedmd.designer.validation.closed_loop import advance, plant_size
+from safedmd.designer.validation.closed_loop import Loaded, advance, plant_size
 from safedmd.designer.validation.region import Region
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile, solve_each
@@ -85,6 +85,7 @@ class Anchored:
     """
 
     rest: tuple[Array, Array]
+    commands: Array
     now: Array
     after: Callable[[Array], Array]
     in_radii: Callable[[Array], float]
@@ -104,16 +105,19 @@ class Anchored:
             )
             return cls(
                 rest,
+                commands,
                 np.sqrt(controller.level(states)),
                 lambda x: np.sqrt(controller.level(whole(x))),
                 Region(controller).in_radii,
             )
         loop = TrackedLoop(controller, certificate)
-        integrators, v = np.split(controller.first(states)[:, controller.dictionary.size :], 2, axis=1)
-        xi, anchors = loop.joined(states, integrators), loop.equilibria(certificate, v)
-        following = loop.respond(xi, v)[1]
+        v, size = controller.first(states)[:, -len(controller.tracked) :], states.shape[1]
+        xi, anchors = loop.joined(states, 0 * v), loop.equilibria(certificate, v)
+        xi[:, size:] = anchors[:, size:] + (xi - anchors)[:, :size] @ certificate.nearest_integrators.T
+        commands, following = loop.respond(xi, v)
         return cls(
             (loop.states(anchors)[:, :n], loop.acting(anchors, v)),
+            commands,
             loop.distance(xi - anchors),
             lambda x: loop.distance(loop.joined(whole(x), following) - anchors),
             lambda deviations: float(
@@ -122,3 +126,26 @@ class Anchored:
                 )
             ),
         )
+
+
+def in_operation(certified: Certified) -> Certified:
+    """With a region that holds every state that the claim is about.
+
+    With references that is more than the starts: the whole ellipsoid, about the equilibria of all of them.
+    """
+    controller, certificate, governor = certified.controller, certified.certificate, certified.controller.governor
+    if governor is None or not isinstance(certificate, TrackingCertificate):
+        return certified
+    loop, size = TrackedLoop(controller, certificate), len(controller.states)
+    shadow, units = (
+        balanced_inverse(balanced_inverse(certificate.P_inverse)[:size, :size]),
+        certificate.units(controller)[0][:size],
+    )
+    (low, high), rng = governor.span, np.random.default_rng(0)
+    v = low + np.clip(rng.uniform(-0.5, 1.5, (200, len(low))), 0, 1) * (high - low)
+    loads = rng.choice([-1, 1], (len(v), len(certificate.load))) * certificate.loads
+    strays = (loop.equilibria(Loaded(certificate, loads), v) - loop.expected(v))[:, :size]
+    radius = 1 + np.nan_to_num(extents(strays, shadow), nan=1.0).max()
+    lyapunov = replace(certified.lyapunov, P_inverse=shadow / np.outer(units, units) / radius**2)
+    governor = replace(governor, start=governor.start_share * governor.start, start_share=1.0)
+    return Certified(replace(controller, lyapunov=lyapunov, governor=governor), certificate)

@@ -110,3 +110,14 @@ def simulate(
             before, seen = seen, whole.copy() if filters else whole
             for index, source, pole, gain in filters:
                 seen[:, index] = pole * before[:, index] + gain * (seen[:, source] - before[:, source])
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    """With a constant added to the inputs, for each row of states."""
+
+    dynamics: Dynamics
+    loads: Array
+
+    def step(self, states: Array, inputs: Array) -> Array:
+        return self.dynamics.step(states, inputs + self.loads)

@@ -19,29 +19,37 @@ Refute = Callable[[Certified, Confidence, int, bool], Verdict]
 
 
 def grade(
-    certified: Certified, refute: Refute, delta: float, doubts: tuple[str, ...]
+    certified: Certified,
+    refute: Refute,
+    delta: float,
+    doubts: tuple[str, ...],
+    smaller: Callable[[float], Certified | None] | None = None,
 ) -> tuple[Certified, Verdict, float]:
-    """The controller as it may be exported, its verdict, and the level of V to which it was shrunk."""
-    confidence = Confidence(delta, looks=_ATTEMPTS + len(_LEVELS_FOR_GAPS))
+    """The controller as it may be exported, its verdict, and the level of V to which it was shrunk.
 
-    def attempt(level: float, seed: int) -> Verdict:
-        return refute(certified.shrunk(level), confidence, seed, level < 1).doubting(*doubts)
+    `smaller(level)` stands in for shrinking where the claim is about more than V ≤ 1.
+    """
+    confidence, smaller = Confidence(delta, looks=_ATTEMPTS + len(_LEVELS_FOR_GAPS)), smaller or certified.shrunk
 
-    level, verdict = 1.0, attempt(1.0, 0)
+    def attempt(candidate: Certified, level: float, seed: int) -> Verdict:
+        return refute(candidate, confidence, seed, level < 1).doubting(*doubts)
+
+    level, verdict = 1.0, attempt(certified, 1.0, 0)
     for seed in range(1, _ATTEMPTS + 1):
         example = verdict.counter_example
         if example is None:
             break
-        refusal = example.as_error(certified.shrunk(level).controller, _NO_SMALLER_REGION)
+        refusal = example.as_error(certified.controller, _NO_SMALLER_REGION)
         level *= 0.8 * example.level
-        if level < _SMALLEST_LEVEL or seed == _ATTEMPTS:
+        if level < _SMALLEST_LEVEL or seed == _ATTEMPTS or (candidate := smaller(level)) is None:
             raise refusal
-        verdict = attempt(level, seed)
+        certified, verdict = candidate, attempt(candidate, level, seed)
         if verdict.too_few_logged and verdict.counter_example is None:
             raise refusal  # a region too small to hold any data has not passed a check
-    if verdict.gaps and not verdict.doubts:
-        for smaller in _LEVELS_FOR_GAPS:
-            covered = attempt(level * smaller, _ATTEMPTS)
-            if covered.counter_example is None and not covered.missing:
-                return certified.shrunk(level * smaller), covered, level * smaller
-    return certified.shrunk(level), verdict, level
+    for share in _LEVELS_FOR_GAPS if verdict.gaps and not verdict.doubts else ():
+        if (candidate := smaller(level * share)) is None:
+            break
+        covered = attempt(candidate, level * share, _ATTEMPTS)
+        if covered.counter_example is None and not covered.missing:
+            return candidate, covered, level * share
+    return certified, verdict, level

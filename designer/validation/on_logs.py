@@ -19,7 +19,7 @@ from safedmd.designer.data.noise import (
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
-from safedmd.designer.validation.anchors import Anchored
+from safedmd.designer.validation.anchors import Anchored, in_operation
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
 from safedmd.designer.validation.coverage import covered_share, share_near, widened_level
 from safedmd.designer.validation.on_plant import contradiction
@@ -44,6 +44,7 @@ _FAILURE = "logged samples show V rising, or falling more slowly than certified,
 
 def check_on_data(certified: Certified, samples: Samples, confidence: Confidence, borrow: bool = False) -> Verdict:
     """With `borrow`, a region of many states that holds few samples is also judged by those around it."""
+    certified = in_operation(certified)
     controller, region = certified.controller, Region(certified.controller)
     levels = controller.level(logged_states(controller, samples))
     widest = widened_level(levels) if borrow and plant_size(controller) > 2 and not controller.tracked else 1.0
@@ -56,7 +57,8 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
         return Verdict((), _NO_STATEMENT, gaps=(few,), too_few_logged=True)
 
     outcome, points = _Outcome.of(certified, region, samples, widest), region.uniform(2000, np.random.default_rng(0))
-    covered = covered_share(region.to_ball(logged_states(controller, samples)), region.to_ball(points), region.axes)
+    scale = Region(replace(controller, governor=None, recursion=None))  # closeness is judged about one reference
+    covered = covered_share(scale.to_ball(logged_states(controller, samples)), scale.to_ball(points), scale.axes)
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
     if covered < _COVERED:
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
@@ -137,13 +139,13 @@ class _Outcome:
         controller, model, n = certified.controller, certified.certificate, plant_size(certified.controller)
         states, steady = logged_states(controller, samples), setpoints(controller.inputs)
         states = states if widest == 1 else region.centre + (states - region.centre) / np.sqrt(widest)
-        acting = states[:, n:] if controller.delay else controller.law(states)
+        anchored = Anchored.of(certified, states)
+        acting = states[:, n:] if controller.delay else anchored.commands
         units = np.abs(samples.inputs - steady).max(axis=0) + 1e-150
         box = Box(np.append(region.centre[:n], steady), np.append(region.extents[:n], units), n)
         w, wanted = box.relative(samples.states, samples.inputs), box.relative(states[:, :n], acting)
         residuals = samples.successors - model.step(samples.states, samples.inputs)
         features = rich_features(w, residuals, lambda points: points[:, :0], len(w))
-        anchored = Anchored.of(certified, states)
         rest = box.relative(*anchored.rest)
         at_logged, at_wanted = features(w), features(wanted) - features(rest)
         fit = SmoothFit.of(at_logged, residuals, samples.blocks)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safedmd.designer.model.linear import Dynamics
 from safedmd.designer.problem.goals import DEFAULT_LOAD
-from safedmd.designer.validation.closed_loop import Running, plant_size, simulate
+from safedmd.designer.validation.closed_loop import Loaded, Running, plant_size, simulate
 from safedmd.designer.validation.region import Region
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
@@ -50,7 +50,10 @@ class StepAndLoad:
         load = DEFAULT_LOAD * (highs(controller.inputs) - lows(controller.inputs)) / 2
         states, commands, governed = [], [], []
         for step, (whole, command) in enumerate(
-            simulate(controller, _Loaded(dynamics, load), starts, _MOST_STEPS, filtered=filtered, law=law), 1
+            simulate(
+                controller, Loaded(dynamics, np.outer([0, 1], load)), starts, _MOST_STEPS, filtered=filtered, law=law
+            ),
+            1,
         ):
             states.append(whole[:, :n] - region.centre[:n])
             commands.append(command - setpoints(controller.inputs))
@@ -103,12 +106,3 @@ def _is_still(states: Array) -> bool:
     return not (
         np.ptp(states[-len(states) // 3 :], axis=0).max(axis=1) > _STILL * np.abs(states).max(axis=(0, 2))
     ).any()
-
-
-@dataclass(frozen=True, eq=False)
-class _Loaded:
-    dynamics: Dynamics
-    load: Array
-
-    def step(self, states: Array, inputs: Array) -> Array:
-        return self.dynamics.step(states, inputs + np.outer([0, 1], self.load))

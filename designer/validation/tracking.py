@@ -61,15 +61,15 @@ def check_tracking(
 
 
 def _failed_run(loop: TrackedLoop, family: Family, rng: np.random.Generator) -> CounterExample | None:
-    """Half start on the region's edge. The others start at rest, and get a load at some time."""
+    """Half start on the region's edge, under load. The others start at rest, and get it at some time."""
     controller, governor, n = loop.controller, loop.controller.governor, plant_size(loop.controller)
     assert governor is not None
     low, high, centre = lows(governor.signals), highs(governor.signals), setpoints(controller.states)[:n]
     crossing = (1 + float(governor.costs @ (high - low)) / governor.budget) / (1 - governor.decay)
     steps, starts = int(min(1.5 * crossing, _MOST_STEPS)), Region(controller).edge(_PATHS, rng)[:, :n]
     starts[::2], loads = centre, np.zeros((_PATHS, len(controller.inputs)))
-    loaded = np.where(np.arange(_PATHS) % 2, -1, rng.integers(steps, size=_PATHS))
-    sizes = rng.choice([-1, 1], loads.shape) * loop.certificate.load * loop.certificate.base.model.box.inputs
+    loaded = np.where(np.arange(_PATHS) % 2, 0, rng.integers(steps, size=_PATHS))
+    sizes = rng.choice([-1, 1], loads.shape) * loop.certificate.loads
     members, law = Members(family, family.draw(_PATHS, rng), loads), Running(controller)
     references = law.references = np.where(rng.random((_PATHS, len(low))) < 0.5, low, high)
     for step, (states, _) in enumerate(simulate(controller, members, starts, steps, law=law)):
@@ -144,7 +144,7 @@ class _Trial:
         ball, references, loads, shares = np.split(points, np.cumsum(sizes), axis=1)
         low, high = governor.span
         v = low + (references + 1) / 2 * (high - low)
-        plant = Members(self.family, shares, loads * certificate.load * certificate.base.model.box.inputs)
+        plant = Members(self.family, shares, loads * certificate.loads)
         axes = np.linalg.cholesky(balanced_inverse(certificate.P_inverse))
         return v, plant, self.loop.equilibria(plant, v), np.asarray(ball @ axes.T, dtype=float)
 

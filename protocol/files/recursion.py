@@ -119,18 +119,6 @@ class Governor:
         centre = setpoints(self.signals)
         return lows(self.signals) - centre, highs(self.signals) - centre
 
-    def narrowed(self, share: float) -> "Governor":
-        """With this share of the ranges and of the budget."""
-        signals = tuple(
-            replace(
-                each,
-                low=each.low + (1 - share) * (each.setpoint - each.low),
-                high=each.high - (1 - share) * (each.high - each.setpoint),
-            )
-            for each in self.signals
-        )
-        return replace(self, signals=signals, budget=share * self.budget)
-
     def first(self, z: Array) -> Array:
         """v at the first sample."""
         return self.start_share * np.clip(z @ self.start.T, *self.span)

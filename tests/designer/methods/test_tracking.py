@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safedmd.designer import CertificationError, InputError, Logs, Problem, check, design
+from safedmd.designer import CertificationError, InputError, Logs, Problem, Transitions, check, design
 from safedmd.designer.validation.closed_loop import Running
 from safedmd.runtime import Controller
 from support import plants
@@ -54,7 +54,7 @@ def test_any_steps_from_any_covered_start_keep_the_ranges(name):
     for direction in rng.uniform(-1, 1, (5, len(halves))) * halves:
         x = next(share * direction for share in 3 * 0.98 ** np.arange(999) if controller.covers(share * direction))
         controller.reset()
-        for reference, seconds, push in ((high, rng.uniform(1, 12), 0), (low, 12, load), (high, 2, load)):
+        for reference, seconds, push in ((high, rng.uniform(1, 12), load), (low, 12, load), (high, 2, load)):
             controller.reference[:] = reference
             states, _ = run(controller, field, seconds, x, push)
             assert (np.abs(states) <= halves).all()
@@ -229,3 +229,42 @@ def test_rounding_does_not_contradict_the_bound_of_an_exact_model():
     plant = {"update": {"x": "1.1*x + 0.4*u"}}
     problem = Problem(dt=0.1, states={"x": (-1, 1)}, inputs={"u": (-1, 1)}, plant=plant, data={"samples": 300})
     assert design(problem.replace(design={"track": ["x"]})).grade == "validated"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"states": {"theta": (-2.6, 2.6)}},
+        {"inputs": {"torque": (-29, 30)}},
+        {"design": {"track": ["theta"], "load": {"torque": 3}}},
+        {"design": {"track": ["theta"], "reference_range": {"theta": [-3, 1]}}},
+    ],
+    ids=str,
+)
+def test_a_problem_that_asks_for_more_refutes(changes):
+    with pytest.raises(CertificationError, match="refuted"):
+        check(tracking("pendulum"), example("pendulum", **changes))
+
+
+@pytest.mark.parametrize(("logged", "noise", "reference", "load"), [(0.5, 3e-3, 0.75, 0), (0.4, 1e-5, 0.35, 6)])
+def test_references_and_loads_that_lead_into_a_hole_in_the_logs_are_not_validated(logged, noise, reference, load):
+    """The plant is linear wherever there are data, and pushes outwards in the hole."""
+    rng = np.random.default_rng(0)
+    x = rng.permutation(
+        np.append(rng.uniform(-logged, logged, 6000), rng.choice([-1, 1], 600) * rng.uniform(0.92, 1, 600))
+    )
+    u = rng.uniform(-10, 10, x.shape)
+    data = Transitions(x, u, x + 0.02 * (x + u) + noise * rng.standard_normal(x.shape))
+    keys = {"method": "state", "track": "x", "reference_range": {"x": [-reference, reference]}, "load": {"u": load}}
+    result = design(
+        Problem(
+            dt=0.02,
+            states={"x": (-1, 1)},
+            inputs={"u": (-10, 10)},
+            data=data,
+            dictionary={"observables": []},
+            design=keys,
+        )
+    )
+    assert (result.grade, result.summary()["reference_range"]) == ("assumed", {"x": [-reference, reference]})
+    assert "record over all of it" in " ".join(result.summary()["missing"])
