@@ -116,7 +116,7 @@ class Remainder:
     """`estimate` has, for each input, a coefficient for each smooth feature and then for each output's friction.
 
     Each feature counts only by what `linear`, its best linear fit over the logs, leaves of it. `unexplained` is
-    what the remainder leaves of the innovations.
+    what the remainder leaves of the innovations, and `rubbing` has the features of friction.
     """
 
     estimate: Estimate
@@ -126,6 +126,7 @@ class Remainder:
     damping: Array
     visited: Array
     unexplained: Array
+    rubbing: Array
 
     @classmethod
     def of(cls, model: OutputModel, residuals: Residuals, rows: Mask) -> "Remainder":
@@ -140,13 +141,14 @@ class Remainder:
         steps = (x @ short.F.T + signals.values @ short.G.T - residuals.short @ short.G[:, :p].T - x) @ short.C.T
         signs = np.tanh(steps / (0.1 * steps[rows].std(axis=0) + 1e-300))
         damping = (signs * steps)[rows].sum(axis=0) / ((steps[rows] ** 2).sum(axis=0) + 1e-300)
-        features = np.concatenate([smooth, np.repeat((signs - damping * steps)[:, None], m, axis=1)], axis=2)
+        rubbing = signs - damping * steps
+        features = np.concatenate([smooth, np.repeat(rubbing[:, None], m, axis=1)], axis=2)
         prior = np.hstack([_UNSEEN_GAIN * spread[p:, None] * np.ones(2 * p + 2), np.ones((m, 3 * p))])
         prior[:, : 2 * p] *= 4
         columns, w, blocks = pushes(model, residuals, features), residuals.w, signals.series.blocks
         estimate = Estimate.of(columns[rows], w[rows], residuals.bank[rows], blocks[rows], prior.ravel())
         visited = points[rows][:: rows.sum() // 600 + 1]
-        return cls(estimate, centre, spread, linear, damping, visited, w - columns @ estimate.value)
+        return cls(estimate, centre, spread, linear, damping, visited, w - columns @ estimate.value, rubbing)
 
     @property
     def friction(self) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, chdtrc
 
 from safedmd.designer.bounds.from_outputs import LEAST_GAIN, Estimate, Remainder, doubt, pushes
 from safedmd.designer.bounds.output_channels import OutputChannels
@@ -69,6 +69,8 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
         "The held-out innovations depend on the past by more than the error bound allows; the rig is not the "
         "model's, or too nonlinear for it. Record nearer to the setpoint, or add to the dictionary.": excess > _COLOUR,
         "The loop is unstable on a model of the held-out logs alone; record more.": radius >= 1,
+        "The loop relies on damping that friction gives only to moves as small as those logged; record larger "
+        "ones.": _radius_without_friction(claim, residuals, remainder) >= 1,
         f"The held-out innovations are {size:.2g} times as large as those of the fit.": size > _LARGER,
         f"A model of order {model.short.order} errs {missed:.2g} times as much as a long one; leave out `order`, or "
         "raise it.": missed > _MISSING,
@@ -106,6 +108,20 @@ def _longer_model(claim: Claim, residuals: Residuals, rows: Mask, delta: float) 
     return float(excess.max()), spectral_radius(loop.A + share * B @ correction @ picked)
 
 
+def _radius_without_friction(claim: Claim, residuals: Residuals, remainder: Remainder) -> float:
+    """Of the loop, without the damping that friction mimics in any state. The bound has only that at the inputs."""
+    short, series, rows, n = claim.model.short, residuals.series, residuals.usable, claim.model.short.order
+    whitening = np.linalg.inv(claim.model.noise).astype(float)
+    columns = short.without_starts(short.sensitivities(remainder.rubbing, series, whitening), series, whitening)
+    estimate = Estimate.of(columns[rows], residuals.w[rows], residuals.bank[rows], series.blocks[rows], 1e6)
+    evidence = float(estimate.value @ np.linalg.solve(estimate.covariance, estimate.value))
+    pushes = estimate.value.reshape(n, -1) * max(1 - len(estimate.value) / (evidence + 1e-300), 0)
+    A = claim.loop.A.copy()
+    if chdtrc(len(estimate.value), evidence) < _FALSE_ALARM:
+        A[:n] -= pushes * remainder.damping @ short.C @ (A[:n] - np.eye(n, len(A)))
+    return spectral_radius(A)
+
+
 def beyond_the_logs(controller: ControllerFile, certificate: ObserverCertificate, series: Series) -> Iterator[str]:
     """Ways in which the loop's own noise, loads and references would take it where the logs are no evidence."""
     model, error = certificate.model, certificate.error
@@ -117,9 +133,11 @@ def beyond_the_logs(controller: ControllerFile, certificate: ObserverCertificate
         if signal.high - signal.low < bands[signal.name]:
             yield f"The logs leave the reference of {signal.name} no room to move; record larger moves of it."
     spans = np.ptp(np.quantile(series.inputs, [0.005, 0.995], axis=0), axis=0) / (2 * half_ranges(model.inputs))
+    settles = spectral_radius(model.dynamics(model.short, np.zeros(model.p))[0]) < 1 - 20 / len(series)
     for signal, span, gain, drag in zip(model.inputs, spans, error.gain, error.drag, strict=True):
         # Under friction, small inputs show a well-damped rig that larger ones would not find.
-        if span < (_LEAST_SPAN if drag.any() or gain > 1.5 * LEAST_GAIN else _LEAST_SPAN / 3):
+        benign = settles and not drag.any() and gain < 1.5 * LEAST_GAIN
+        if span < (_LEAST_SPAN / 3 if benign else _LEAST_SPAN):
             yield (
                 f"The logs move {signal.name} over only {span:.1%} of its range, and a load would take it further; "
                 "record larger moves, or narrow its range."

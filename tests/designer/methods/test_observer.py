@@ -41,6 +41,14 @@ def test_a_rig_that_changed_between_logs_is_named():
     assert any("The rig differs between" in text for text in result.summary()["missing"])
 
 
+def test_a_loop_that_relies_on_the_damping_of_friction_is_not_validated():
+    """In these small moves, friction on the cart passes for damping. Larger moves topple the pendulum."""
+    rig = RandomRig.draw(2061)
+    summary = design(rig.problem(rig.record(excitation=0.2, seed=2061))).summary()
+    assert summary["grade"] == "assumed"
+    assert "relies on damping" in " ".join(summary["missing"])
+
+
 def test_too_low_an_order_is_not_validated():
     assert trial(ARM, ARM.problem(ARM.record(2), order=1)).grade != "validated"
 
