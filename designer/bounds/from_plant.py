@@ -66,7 +66,7 @@ def bound_slopes(family: Family, model: StateModel) -> SlopeBound:
 
     starts = [spread_over_cube(_STARTS, size, rng), rng.permutation(spread_over_cube(_STARTS, size, rng))]
     points = np.hstack([*starts, rng.uniform(-1, 1, (_STARTS, 1)), family.draw(_STARTS, rng)])
-    shape = _leaning(*changes(points))
+    shape = _leaning(*changes(points), least=1e-5)  # a position that nothing depends on should cost next to nothing
 
     def ratios(points: Array) -> Array:
         steps, differences = changes(points)
@@ -90,8 +90,8 @@ def _residuals(family: Family, model: StateModel, w: Array, shares: Array) -> Ar
         return model.residuals(states, inputs, family.step(states, inputs, shares))
 
 
-def _leaning(w: Array, residuals: Array) -> RowBound:
-    gains = _lean(w, np.nan_to_num(residuals, posinf=0, neginf=0))
+def _leaning(w: Array, residuals: Array, least: float = 1e-3) -> RowBound:
+    gains = _lean(w, np.nan_to_num(residuals, posinf=0, neginf=0), least)
     return RowBound(np.eye(len(gains)), gains, np.eye(w.shape[1]))
 
 
@@ -100,7 +100,7 @@ def rounding_floor(box: Box) -> float:
     return float(1e-15 / _NEAREST * (1 + np.abs(box.centre / box.half_widths).max()))
 
 
-def _lean(w: Array, residuals: Array) -> Array:
+def _lean(w: Array, residuals: Array, least: float) -> Array:
     """For each row, gains c of small Σc² with e² ≤ Σ c²w² up to a factor, by multiplicative updates."""
     squares = w**2 + 1e-300
     errors = (residuals / (np.abs(residuals).max(axis=0) + 1e-300)) ** 2 + 1e-30 * squares.sum(axis=1)[:, None]
@@ -110,7 +110,7 @@ def _lean(w: Array, residuals: Array) -> Array:
         ratios = errors / allowed
         pressure = squares.T @ ((ratios / ratios.max(axis=0)) ** 8 / allowed)
         weights *= (pressure / pressure.max(axis=0)) ** 0.25
-        weights = np.maximum(weights / weights.max(axis=0), 1e-3)
+        weights = np.maximum(weights / weights.max(axis=0), least)
     return np.asarray(np.sqrt(weights.T))
 
 

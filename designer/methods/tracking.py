@@ -24,8 +24,11 @@ from safedmd.protocol.signals import Signal, names
 
 # Of the box: how far the equilibria may go, and how much room the states have around them.
 _SPANS = (0.7, 0.5, 0.35, 0.2, 0.1, 0.04)
-_ROOMS = (1.0, 0.5, 0.25, 0.12)  # of the largest that is tried
-_INPUT_SHARES = (1.0, 0.4, 0.15)
+# Each (room, share of the inputs): first with all of the inputs' ranges, and then clipped.
+_LADDERS = (
+    ((1.0, 1.0), (0.5, 1.0), (0.25, 1.0), (0.12, 1.0)),
+    ((0.5, 0.4), (0.4, 0.25), (0.25, 0.15), (0.12, 0.05), (0.06, 0.02)),
+)
 _RATES = (0.45, 0.1)  # of the slowest mode's
 _RATE_WEIGHT = 0.3  # the proved decay is all that moves a reference under a large load
 # Time constants of the slowest mode to the end of the reference range, times its span squared: a narrow range is
@@ -51,11 +54,15 @@ class TrackingSearch:
         loads = [self._default_load, self._default_load / 4, 0 * self._default_load] if asked is None else [asked]
         spans = _SPANS[: 1 if complete else None]
         # A wide range under a smaller load is of more use than next to none under the whole one.
-        trials = sorted(
-            itertools.product(enumerate(loads), enumerate(spans)), key=lambda pair: 2.5 * pair[0][0] + pair[1][0]
-        )
+        trials = [
+            (2.5 * i + j, load, span)
+            for i, load in enumerate(loads)
+            for j, span in enumerate(spans)
+            if j % (i + 1) == 0
+        ]
+        trials.sort(key=lambda trial: trial[0])
         quickest, tries = None, 0
-        for done, ((_, load), (_, span)) in enumerate(trials):
+        for done, (_, load, span) in enumerate(trials):
             self._progress(done / len(trials))
             if (found := self._best_for(self._references(span), load)) is None:
                 continue
@@ -108,18 +115,18 @@ class TrackingSearch:
         """Smaller boxes are tried for as long as they pay."""
         largest, best = self._modeller.largest, None
         states, inputs = np.split(np.abs(self._moves) @ reach_of(signals).max(axis=0), [largest.n])
-        for input_share in _INPUT_SHARES:
-            for room in min(4 * states.max(), 1) * np.array(_ROOMS):
-                if input_share < 1 and (room > 2.5 * input_share or (inputs + input_share >= 1).all()):
-                    continue
+        for ladder in _LADDERS:
+            for share, input_share in ladder:
+                room = share * min(4 * states.max(), 1)
                 box = largest.scaled(np.minimum(np.append(states + room, inputs + input_share), 1))
                 reach = self._modeller.source.input_reach() if input_share == 1 else np.tile(box.inputs, (2, 1))
                 found = self._on_box(
                     replace(box, input_reach=reach + load), self._outline.limited_to(reach), signals, load
                 )
-                if best is not None and (found is None or found[0] <= best[0]):
+                if best is None or (found is not None and found[0] > best[0]):
+                    best = found
+                elif input_share == 1:
                     break
-                best = found or best
             if best is not None:
                 return self._tuned(*best)
         return None
