@@ -16,6 +16,7 @@ from safedmd.designer.model.recursion import recur
 from safedmd.protocol.arrays import Array, Indices, Mask
 
 LEAST_GAIN = 0.08  # no actuator is taken to be more constant than this
+MOST_GAIN = 0.25  # beyond this, friction may be hiding what a rig that does not settle by itself is like
 _UNSEEN_GAIN = 0.08  # how much a gain is taken to vary where the logs cannot tell, as with two input levels
 _EVIDENT = 3.0  # standard deviations
 _DEVIATIONS = 1.0  # added to the remainder's estimate, whose largest value over a box is biased upwards already

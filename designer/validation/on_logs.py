@@ -33,6 +33,7 @@ from safedmd.protocol.signals import highs, lows, setpoints
 _MOST_SAMPLES = 40_000
 _FEWEST_INSIDE, _FEWEST_BLOCKS = 100, 10
 _COVERED = 0.98  # so much of the region must be close to a sample
+_COVERED_IN_PLANES = 0.85  # with more states, in the worst of many planes: logs of few inputs lie in thin clouds
 _INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
@@ -60,7 +61,7 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
     scale = Region(replace(controller, governor=None, recursion=None))  # closeness is judged about one reference
     covered = covered_share(scale.to_ball(logged_states(controller, samples)), scale.to_ball(points), scale.axes)
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
-    if covered < _COVERED:
+    if covered < (_COVERED if points.shape[1] <= 2 else _COVERED_IN_PLANES):
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
     if 3 * outcome.noise > np.sqrt(1 - certified.lyapunov.decay**2):
         gaps += (TOO_NOISY,)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtrc, chdtrc
 
-from safedmd.designer.bounds.from_outputs import LEAST_GAIN, Estimate, Remainder, doubt, pushes
+from safedmd.designer.bounds.from_outputs import LEAST_GAIN, MOST_GAIN, Estimate, Remainder, doubt, pushes
 from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.data.series import Series
 from safedmd.designer.model.identification import half_ranges
@@ -136,6 +136,8 @@ def beyond_the_logs(controller: ControllerFile, certificate: ObserverCertificate
     settles = spectral_radius(model.dynamics(model.short, np.zeros(model.p))[0]) < 1 - 20 / len(series)
     for signal, span, gain, drag in zip(model.inputs, spans, error.gain, error.drag, strict=True):
         # Under friction, small inputs show a well-damped rig that larger ones would not find.
+        if gain > MOST_GAIN and not settles:
+            yield f"The logs leave the gain of {signal.name} open by {gain:.0%}; record larger and longer moves."
         benign = settles and not drag.any() and gain < 1.5 * LEAST_GAIN
         if span < (_LEAST_SPAN / 3 if benign else _LEAST_SPAN):
             yield (

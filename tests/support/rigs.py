@@ -117,6 +117,8 @@ class RandomRig:
         advance = compile_function(_SOURCE, "advance", f"void({kinds}, float64[::1], float64)")
         x, rows = np.zeros(len(self.A)), np.zeros((samples, self.p + self.m))
         x[: self.p] = start
+        if self.kind == "flexible" and self.p == 1:
+            x[1] = x[0]  # at rest, the spring is not wound up
         noise = np.random.default_rng(seed).normal(0, self.noise, (samples, self.p))
         pending, push = [self.bias] * self.delay, load - self.bias
         for k in range(samples):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.bounds.from_outputs import LEAST_GAIN, GrowingError, Remainder, doubt
+from safedmd.designer.bounds.from_outputs import LEAST_GAIN, MOST_GAIN, GrowingError, Remainder, doubt
 from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.data.series import CHECK
 from safedmd.designer.methods.observer.reach import Reaching
@@ -69,7 +69,8 @@ class Search:
         options = [(error, trial)]
         for wider in (each for each in _WIDER if each > shares[0] and self.tracked and not weak):
             box = (wider, min(wider, 1.5) if shares == _LOGGED else shares[1])
-            if self._tried(box, trial) < 1.1 * _PROVABLE:
+            steady = (self._error(box).gain <= np.maximum(error.gain, MOST_GAIN)).all()
+            if steady and self._tried(box, trial) < 1.1 * _PROVABLE:
                 options.insert(0, self._tuned(box, trial, weak))
                 if options[0][1].gain < _PROVABLE and options[0][1].cost < trial.cost + _PRICE_OF_WIDTH:
                     break

@@ -17,8 +17,8 @@ def test_a_thousand_samples_cover_any_region_unless_they_leave_a_gap(n):
     rng = np.random.default_rng(n)
     samples, points, axes = ball(1000, n, rng), ball(2000, n, rng), np.diag(10.0 ** np.arange(n))
     assert covered_share(samples, points, axes) > 0.99
-    assert covered_share(samples[samples[:, -1] < 0], points, axes) < 0.9
-    assert covered_share(samples[np.abs(samples[:, 0] - samples[:, 1]) < 0.1], points, axes) < 0.9
+    assert covered_share(samples[samples[:, -1] < 0], points, axes) < 0.85
+    assert covered_share(samples[np.abs(samples[:, 0] - samples[:, 1]) < 0.1], points, axes) < 0.85
 
 
 def test_four_states_are_validated_from_logs_and_truly_decay():
