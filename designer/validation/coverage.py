@@ -31,6 +31,12 @@ def covered_share(samples: Array, points: Array, axes: Array) -> float:
     return min(share_near(points[:_POINTS] @ plane, samples @ plane, _REACH * np.sqrt(2)) for plane in planes)
 
 
+def covered_alone(samples: Array, points: Array, axes: Array) -> float:
+    """The same along the axis of each one state. The planes may be left thin, but no state may go beyond its logs."""
+    rows = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+    return min(share_near(points @ row[:, None], samples @ row[:, None], _REACH) for row in rows)
+
+
 def widened_level(levels: Array) -> float:
     """Of V, that holds enough of these samples. A region of many states is a sliver of any logs' cloud."""
     return float(np.clip(np.sort(np.nan_to_num(levels, nan=np.inf))[:_WANTED].max(initial=1.0), 1, _WIDEST))

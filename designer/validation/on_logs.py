@@ -21,7 +21,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.validation.anchors import Anchored, in_operation
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
-from safedmd.designer.validation.coverage import covered_share, share_near, widened_level
+from safedmd.designer.validation.coverage import covered_alone, covered_share, share_near, widened_level
 from safedmd.designer.validation.on_plant import contradiction
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
@@ -59,9 +59,12 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
 
     outcome, points = _Outcome.of(certified, region, samples, widest), region.uniform(2000, np.random.default_rng(0))
     scale = Region(replace(controller, governor=None, recursion=None))  # closeness is judged about one reference
-    covered = covered_share(scale.to_ball(logged_states(controller, samples)), scale.to_ball(points), scale.axes)
+    seen = scale.to_ball(logged_states(controller, samples)), scale.to_ball(points), scale.axes
+    covered, needed = covered_share(*seen), _COVERED if points.shape[1] <= 2 else _COVERED_IN_PLANES
+    if points.shape[1] > 2 and (alone := covered_alone(*seen)) < _COVERED:
+        covered, needed = alone, _COVERED
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
-    if covered < (_COVERED if points.shape[1] <= 2 else _COVERED_IN_PLANES):
+    if covered < needed:
         gaps += (f"Held-out samples come close to only {100 * covered:.0f}% of the region; record over all of it.",)
     if 3 * outcome.noise > np.sqrt(1 - certified.lyapunov.decay**2):
         gaps += (TOO_NOISY,)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from safedmd.designer import design
-from safedmd.designer.validation.coverage import covered_share
+from safedmd.designer.validation.coverage import covered_alone, covered_share
 from support.plants import points_in_region
 from support.random_plants import advance, logged, random_plant
 
@@ -19,6 +19,14 @@ def test_a_thousand_samples_cover_any_region_unless_they_leave_a_gap(n):
     assert covered_share(samples, points, axes) > 0.99
     assert covered_share(samples[samples[:, -1] < 0], points, axes) < 0.85
     assert covered_share(samples[np.abs(samples[:, 0] - samples[:, 1]) < 0.1], points, axes) < 0.85
+
+
+def test_logs_that_reach_only_part_of_one_state_cover_the_planes_but_not_that_state():
+    rng = np.random.default_rng(0)
+    samples, points = ball(4000, 4, rng), ball(2000, 4, rng)
+    short = samples[np.abs(samples[:, 0]) < 0.4]
+    assert covered_share(short, points, np.eye(4)) > 0.85
+    assert covered_alone(short, points, np.eye(4)) < 0.9 < 0.99 < covered_alone(samples, points, np.eye(4))
 
 
 def test_four_states_are_validated_from_logs_and_truly_decay():
