@@ -10,11 +10,11 @@ import pytest
 
 from safedmd.protocol.expressions.jit import compile_function
 from safedmd.protocol.expressions.tree import Call
+from safedmd.protocol.kernel.compiled import Kernel
 from safedmd.protocol.signals import setpoints
 from safedmd.runtime import Controller
 from safedmd.runtime.export.c_source import c_sources, write_sources
 from safedmd.runtime.export.region import sample_region
-from safedmd.runtime.law.kernel import Kernel
 
 CALLS = {"rounds": 100, "iterations": 200, "warmup_rounds": 5}
 STEPS = 8192  # of one compiled loop, going round 256 states

@@ -12,8 +12,8 @@ from safedmd.designer import Problem, design
 from safedmd.designer.definition import definition_of
 from safedmd.designer.validation.region import Region
 from safedmd.examples import example_path
-from safedmd.runtime.fleet import Fleet
-from safedmd.runtime.law.planning.tables import Slot
+from safedmd.protocol.kernel.fleet import Fleet
+from safedmd.protocol.kernel.planning.tables import Slot
 from safedmd.sim.plant import Plant
 from support.planning import benchmark_problems
 

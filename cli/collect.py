@@ -10,7 +10,7 @@ from safedmd.cli.output import print_result
 from safedmd.cli.status_line import conclude, shown_progress
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.runtime.collect.session import DEFAULT_DWELL_SAMPLES, DEFAULT_SAMPLES, Collection, Experiment, collect
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

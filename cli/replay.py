@@ -6,7 +6,7 @@ import dataclasses
 from safedmd.cli.output import print_result
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.run_log.records import RunLog, is_run_log
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from safedmd.runtime.loop.replaying import ReplayResult, replay
 
 

@@ -10,7 +10,7 @@ from safedmd.cli.output import print_result
 from safedmd.cli.status_line import conclude, describe_counts, describe_realtime, shown_progress
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.signals import names
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from safedmd.runtime.loop.control import RunResult, control
 from safedmd.runtime.loop.references import take_reference
 from safedmd.runtime.loop.responses import CHOICES, Responses

@@ -3,11 +3,11 @@
 from safedmd.protocol.run_log.records import Event, RunLog
 from safedmd.protocol.status import Status
 from safedmd.protocol.timing.realtime import RealTime
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
+from safedmd.runtime.law.policy import as_policy
 from safedmd.runtime.loop.control import RunResult, run
 from safedmd.runtime.loop.replaying import ReplayResult, replay
 from safedmd.runtime.loop.responses import Responses
-from safedmd.runtime.policy import as_policy
 
 __all__ = [
     "Controller",

@@ -14,9 +14,9 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import plural
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import PlanningModel
+from safedmd.protocol.kernel.fleet import Fleet, Step
 from safedmd.protocol.signals import highs, lows
 from safedmd.protocol.status import Status
-from safedmd.runtime.fleet import Fleet, Step
 
 _MOST_STARTS, _FEWEST_STARTS, _ENOUGH = 10_000, 1_000, 500
 _EDGE_STARTS, _BISECTIONS = 1_000, 8

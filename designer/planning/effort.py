@@ -3,8 +3,8 @@
 import numpy as np
 
 from safedmd.protocol.files.planner import MAX_HORIZON, Planner
-from safedmd.runtime.law.planning.search import LINE_SEARCH
-from safedmd.runtime.law.planning.tables import CANDIDATES
+from safedmd.protocol.kernel.planning.search import LINE_SEARCH
+from safedmd.protocol.kernel.planning.tables import CANDIDATES
 
 _MOST_ITERATIONS, _FEWEST_ITERATIONS = 10, 2
 _SHARE_OF_SAMPLE = 0.5

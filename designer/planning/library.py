@@ -16,8 +16,8 @@ from safedmd.designer.planning.effort import affordable_iterations, worst_second
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import MAX_PLANS, Planner
-from safedmd.runtime.fleet import Fleet
-from safedmd.runtime.law.planning.tables import Quality, Slot
+from safedmd.protocol.kernel.fleet import Fleet
+from safedmd.protocol.kernel.planning.tables import Quality, Slot
 
 _PROBES, _RESTS, _AROUND_REST = 3000, 30, 5
 _MOST_NUMBERS = 16_000  # in all stored plans: 64 kB of a microcontroller's flash

@@ -11,8 +11,8 @@ from safedmd.designer.validation.region import Region
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import MAX_CELLS, PlanningModel
+from safedmd.protocol.kernel.planning.tables import RAMP
 from safedmd.protocol.signals import highs, lows, setpoints
-from safedmd.runtime.law.planning.tables import RAMP
 
 _LEAST_STATE_MARGIN, _LEAST_INPUT_MARGIN = 0.004, 0.02  # of half the span between the limits
 _MOST_STATE_MARGIN, _MOST_INPUT_MARGIN = 0.2, 0.4  # of the way from the nearer limit to the setpoint

@@ -8,9 +8,9 @@ import numpy as np
 from safedmd.designer.report.subject import Subject
 from safedmd.protocol.arrays import Array, Mask
 from safedmd.protocol.files.planner import Planner
+from safedmd.protocol.kernel.fleet import Fleet
 from safedmd.protocol.signals import highs, lows
 from safedmd.protocol.status import Status
-from safedmd.runtime.fleet import Fleet
 
 _PATHS = 6
 _MOST_WORK = 30_000  # of starts times states, over all planes

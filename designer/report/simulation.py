@@ -74,7 +74,7 @@ def follow(subject: Subject, controller: ControllerFile, starts: Array, kept: in
                 break
             dynamics.live[always:] = undecided[always:]
             peak, last_peak = np.zeros(len(starts)), peak
-    converged[always:] &= converged[kept:always].all()
+    converged &= converged[kept:always].all()
     return Outcome(np.array(states), np.array(commands), np.delete(converged, slice(kept, always)))
 
 

@@ -14,7 +14,7 @@ from safedmd.protocol.wire.link import LinkOptions, Progress
 from safedmd.protocol.wire.messages import MAX_COUNT, Greeting, Message
 from safedmd.runtime.collect.csv_log import CsvLog
 from safedmd.runtime.collect.excitation import Excitation, RangeWatch, fade
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from safedmd.runtime.loop.feed import Feed
 
 DEFAULT_SAMPLES = 6000

@@ -11,11 +11,11 @@ from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.expressions.codegen import CSyntax
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike, write_atomically
+from safedmd.protocol.kernel.languages import CWriter
+from safedmd.protocol.kernel.layout import LEVEL, SKIPPED, constant_tables, initial_memory, scratch_sizes
+from safedmd.protocol.kernel.planning.handover import write_sample
 from safedmd.protocol.signals import Signal, measured
 from safedmd.protocol.status import Status
-from safedmd.runtime.law.languages import CWriter
-from safedmd.runtime.law.layout import LEVEL, SKIPPED, constant_tables, initial_memory, scratch_sizes
-from safedmd.runtime.law.planning.handover import write_sample
 
 MARK = "Written by `safedmd export-c`."
 BANNER = f"/* {MARK}"

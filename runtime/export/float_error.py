@@ -9,12 +9,12 @@ import numpy as np
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.compiled import Kernel
+from safedmd.protocol.kernel.fleet import Fleet
+from safedmd.protocol.kernel.layout import LEVEL
 from safedmd.protocol.signals import Derivative, PreviousInput, highs, lows, names
 from safedmd.protocol.status import Status
 from safedmd.runtime.export.region import sample_region
-from safedmd.runtime.fleet import Fleet
-from safedmd.runtime.law.kernel import Kernel
-from safedmd.runtime.law.layout import LEVEL
 
 SAMPLES, PLANNED_STARTS = 10_000, 1_000
 

@@ -1,1 +1,1 @@
-"""One sample of the controller, described once, and compiled by Numba."""
+"""A controller file as an object that users call."""

@@ -11,14 +11,14 @@ import zmq
 
 from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.expressions.jit import c_address
+from safedmd.protocol.kernel.layout import LEVEL, REFERENCE_FAULT, SKIPPED
 from safedmd.protocol.run_log.records import Event
 from safedmd.protocol.run_log.writer import LogWriter, write_interval
 from safedmd.protocol.status import Status
 from safedmd.protocol.wire.link import Progress
 from safedmd.protocol.wire.messages import Greeting, Message
 from safedmd.protocol.wire.port import Port, can_compile
-from safedmd.runtime.controller import Controller, reference_warning
-from safedmd.runtime.law.layout import LEVEL, REFERENCE_FAULT, SKIPPED
+from safedmd.runtime.law.controller import Controller, reference_warning
 from safedmd.runtime.loop import ordinary
 from safedmd.runtime.loop.feed import Feed
 from safedmd.runtime.loop.monitor import Monitor

@@ -13,7 +13,7 @@ from safedmd.protocol.timing.realtime import RealTime
 from safedmd.protocol.wire.controller_link import ControllerLink
 from safedmd.protocol.wire.link import DEFAULT_TIMEOUT, DEFAULT_WAIT, LinkOptions, Progress
 from safedmd.protocol.wire.messages import Greeting, extents
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from safedmd.runtime.loop.references import Reference, take_reference
 from safedmd.runtime.loop.responses import Responses
 

@@ -3,7 +3,7 @@
 import math
 import struct
 
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 
 
 class Feed:

@@ -11,7 +11,7 @@ from safedmd.protocol.wire.link import Progress
 from safedmd.protocol.wire.local_end import LocalEnd
 from safedmd.protocol.wire.messages import Greeting
 from safedmd.protocol.wire.port import Port
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from safedmd.runtime.loop.answering import Answerer
 from safedmd.runtime.loop.control import check_responses, greeting
 from safedmd.runtime.loop.references import Reference, take_reference

@@ -5,10 +5,10 @@ import math
 
 from safedmd.protocol.expressions.jit import c_address, compile_native, entry_point
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.compiled import Kernel
+from safedmd.protocol.kernel.layout import LEVEL, SPENT
 from safedmd.protocol.native import doubles, shared, viewer
 from safedmd.protocol.signals import Derivative
-from safedmd.runtime.law.kernel import Kernel
-from safedmd.runtime.law.layout import LEVEL, SPENT
 
 _MARGIN = 1.25  # for transients that a delay or a held sample makes larger
 _FLOOR = 0.02  # of the region's radius: closer to the setpoint than this, nothing is suspicious

@@ -14,7 +14,7 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError, excerpt, suggest
 from safedmd.protocol.files.disk import PathLike, read_text
 from safedmd.protocol.signals import names
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 
 Reference = Mapping[str, float] | PathLike | ArrayLike
 MAX_BYTES = 32 << 20

@@ -10,7 +10,7 @@ from safedmd.protocol.errors import InputError
 from safedmd.protocol.run_log.records import NO_STATUS, Event, RunLog
 from safedmd.protocol.signals import names
 from safedmd.protocol.wire.messages import disagreement
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from safedmd.runtime.loop.control import greeting
 from safedmd.runtime.loop.feed import Feed
 

@@ -53,7 +53,7 @@ def test_the_verdict_comes_first_and_the_page_needs_nothing_else(page):
     places = [html.text.index(words) for words in wanted]
     assert places == sorted(places)
     assert html.tones == ["good", "good"]
-    assert list(html.figures) == ["region", "response", "residuals", "prediction", "run", "timing"]
+    assert list(html.figures) == ["region", "response", "step-and-load", "residuals", "prediction", "run", "timing"]
     assert "baseline (uncertified)" in html.figures["region"]
     links = [value for _, attributes in html.elements for key, value in attributes.items() if key in ("src", "href")]
     assert all(link.startswith(("#", "data:")) for link in links)
@@ -90,7 +90,7 @@ def test_a_browser_shows_every_figure_and_the_verdict_on_the_first_screen(hostil
     seen = json.loads(Html(re.search("<pre>.*?</pre>", dom)[0]).text)
     assert seen["title"].startswith(MARKUP)
     assert (seen["scripts"], seen["overflow"]) == (0, 0)
-    assert len(seen["widths"]) == 6
+    assert len(seen["widths"]) == 7
     assert min(seen["widths"]) > 500
     assert 0 < seen["verdict"] < 700
 
@@ -140,7 +140,7 @@ def test_a_design_from_logs_is_simulated_on_its_model_and_says_so(page):
     assert "on the learned model" in html.text
     assert "plant's equations" not in html.text
     assert 300 < int(re.search(r"(\d+) held-out samples in the region", html.text)[1]) <= 6000 / 5
-    assert list(html.figures) == ["region", "response", "residuals", "prediction"]
+    assert list(html.figures) == ["region", "response", "step-and-load", "residuals", "prediction"]
     alone = page(controller=result.controller)
     assert list(alone.figures) == ["region", "response"]
     assert "Add --problem" in alone.text
@@ -208,7 +208,7 @@ def recorded(tmp_path_factory):
 @pytest.mark.parametrize(
     ("files", "suffix", "magic", "count"),
     [
-        (["run.log", "controller.json"], "png", b"\x89PNG", 6),
+        (["run.log", "controller.json"], "png", b"\x89PNG", 7),
         (["run.log"], "pdf", b"%PDF", 2),
         (["run.log"], "svg", b"<?xml", 2),
     ],

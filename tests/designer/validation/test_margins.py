@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from safedmd.designer.validation.linear_law import LinearLaw
 from safedmd.designer.validation.margins import find_margins
 from safedmd.protocol.signals import Signal
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from support.laws import filtered_controller, make_controller, tracking_controller
 
 ONE = np.ones((1, 1))

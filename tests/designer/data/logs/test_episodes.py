@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from safedmd.designer.data.logs import Logs, derive_states
 from safedmd.protocol import InputError
 from safedmd.protocol.expressions.dictionary import Dictionary
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from support.controllers import pendulum_controller
 from support.logs import DT, log_problem, numbered, spans
 

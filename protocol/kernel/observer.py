@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.observer import DRIFT_RATE, POWER_CAP, POWER_RATE
+from safedmd.protocol.kernel.languages import Writer
+from safedmd.protocol.kernel.layout import BLIND, LEVEL, RUNNING, SKIPPED
 from safedmd.protocol.status import Status
-from safedmd.runtime.law.languages import Writer
-from safedmd.runtime.law.layout import BLIND, LEVEL, RUNNING, SKIPPED
 
 
 class ObserverSteps:

@@ -1,9 +1,9 @@
 """The parts of a sample that a law with a linear memory and a governor adds. `z` has room for all of w."""
 
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.languages import Writer
+from safedmd.protocol.kernel.layout import FRESH, IGNORED, LIMITED, REFERENCE_FAULT, RUNNING, SPENT, Tolerances
 from safedmd.protocol.status import Status
-from safedmd.runtime.law.languages import Writer
-from safedmd.runtime.law.layout import FRESH, IGNORED, LIMITED, REFERENCE_FAULT, RUNNING, SPENT, Tolerances
 
 
 class RecursionSteps:

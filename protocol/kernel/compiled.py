@@ -7,11 +7,11 @@ import numpy as np
 
 from safedmd.protocol.expressions.jit import compile_function, entry_point
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.languages import PythonWriter
+from safedmd.protocol.kernel.layout import constant_tables, initial_memory, scratch_sizes
+from safedmd.protocol.kernel.planning.handover import write_sample
+from safedmd.protocol.kernel.planning.tables import VARYING
 from safedmd.protocol.signals import measured
-from safedmd.runtime.law.languages import PythonWriter
-from safedmd.runtime.law.layout import constant_tables, initial_memory, scratch_sizes
-from safedmd.runtime.law.planning.handover import write_sample
-from safedmd.runtime.law.planning.tables import VARYING
 
 # Unpacking even one array argument takes longer than the whole law, so the kernel takes a bare address.
 _HEAD = """

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.status import Status
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 from support.laws import ExportedC, needs_compiler, step_at, tracking_controller
 
 FILE = tracking_controller()

@@ -7,11 +7,11 @@ import numpy as np
 
 from safedmd.protocol.arrays import Array, Indices, Mask
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.compiled import Kernel
+from safedmd.protocol.kernel.layout import LEVEL
+from safedmd.protocol.kernel.planning.tables import Slot
 from safedmd.protocol.signals import setpoints
 from safedmd.protocol.status import Status
-from safedmd.runtime.law.kernel import Kernel
-from safedmd.runtime.law.layout import LEVEL
-from safedmd.runtime.law.planning.tables import Slot
 
 _MOST_BYTES = 100 << 20
 

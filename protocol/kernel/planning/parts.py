@@ -6,8 +6,8 @@ from safedmd.protocol.expressions.codegen import straight_line
 from safedmd.protocol.expressions.slopes import ZERO, slope
 from safedmd.protocol.expressions.tree import Expression
 from safedmd.protocol.files.planner import Planner
-from safedmd.runtime.law.languages import Writer
-from safedmd.runtime.law.planning.tables import RAMP, Part, Setting, Slot
+from safedmd.protocol.kernel.languages import Writer
+from safedmd.protocol.kernel.planning.tables import RAMP, Part, Setting, Slot
 
 HUGE = 1e30  # a cost above any other, in float too
 _HOMING = 10.0  # the cost of a knot that is one cell from where the data are

@@ -2,15 +2,15 @@
 
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.planner import Planner
+from safedmd.protocol.kernel.languages import Writer
+from safedmd.protocol.kernel.layout import FRESH, RUNNING, SKIPPED
+from safedmd.protocol.kernel.planning.parts import Routine
+from safedmd.protocol.kernel.planning.riccati import Sweep
+from safedmd.protocol.kernel.planning.rollout import Rollout
+from safedmd.protocol.kernel.planning.search import Recall, Search
+from safedmd.protocol.kernel.planning.tables import Setting, Slot
+from safedmd.protocol.kernel.step import write_step
 from safedmd.protocol.status import Status
-from safedmd.runtime.law.languages import Writer
-from safedmd.runtime.law.layout import FRESH, RUNNING, SKIPPED
-from safedmd.runtime.law.planning.parts import Routine
-from safedmd.runtime.law.planning.riccati import Sweep
-from safedmd.runtime.law.planning.rollout import Rollout
-from safedmd.runtime.law.planning.search import Recall, Search
-from safedmd.runtime.law.planning.tables import Setting, Slot
-from safedmd.runtime.law.step import write_step
 
 
 def write_sample(code: Writer, file: ControllerFile) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from safedmd.protocol.errors import InputError, excerpt, plural
 from safedmd.protocol.signals import measured, names
-from safedmd.runtime.controller import Controller
+from safedmd.runtime.law.controller import Controller
 
 
 def as_policy(

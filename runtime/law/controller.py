@@ -12,12 +12,12 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError, excerpt
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
+from safedmd.protocol.kernel.compiled import Kernel
+from safedmd.protocol.kernel.fleet import Fleet
+from safedmd.protocol.kernel.layout import BLIND, LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
 from safedmd.protocol.signals import PreviousInput, measured, names, setpoints
 from safedmd.protocol.status import Status
 from safedmd.protocol.vectors import by_label, numbers, vector
-from safedmd.runtime.fleet import Fleet
-from safedmd.runtime.law.kernel import Kernel
-from safedmd.runtime.law.layout import BLIND, LEVEL, REFERENCE_FAULT, RUNNING, SKIPPED
 
 if TYPE_CHECKING:
     from safedmd.protocol.wire.link import Progress

@@ -2,8 +2,8 @@
 
 import math
 
-from safedmd.runtime.law.planning.parts import Routine
-from safedmd.runtime.law.planning.tables import DEEP, Setting, Slot
+from safedmd.protocol.kernel.planning.parts import Routine
+from safedmd.protocol.kernel.planning.tables import DEEP, Setting, Slot
 
 
 class Sweep(Routine):

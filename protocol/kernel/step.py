@@ -8,12 +8,12 @@ import math
 
 from safedmd.protocol.expressions.codegen import straight_line
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.languages import Writer
+from safedmd.protocol.kernel.layout import LEVEL, SKIPPED, STARTED, Tolerances
+from safedmd.protocol.kernel.observer import ObserverSteps
+from safedmd.protocol.kernel.recursion import RecursionSteps
 from safedmd.protocol.signals import Derivative, PreviousInput, has_filters, measured, names
 from safedmd.protocol.status import Status
-from safedmd.runtime.law.languages import Writer
-from safedmd.runtime.law.layout import LEVEL, SKIPPED, STARTED, Tolerances
-from safedmd.runtime.law.observer import ObserverSteps
-from safedmd.runtime.law.recursion import RecursionSteps
 
 
 def write_step(code: Writer, file: ControllerFile) -> None:

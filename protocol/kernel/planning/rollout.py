@@ -2,8 +2,8 @@
 
 import math
 
-from safedmd.runtime.law.planning.parts import HUGE, Routine
-from safedmd.runtime.law.planning.tables import ARRIVED, DEEP, REACHED, Part, Quality, Setting, Slot
+from safedmd.protocol.kernel.planning.parts import HUGE, Routine
+from safedmd.protocol.kernel.planning.tables import ARRIVED, DEEP, REACHED, Part, Quality, Setting, Slot
 
 _STRAY = 1.3  # times its limit: a state is held there, since the model is no good far outside its data
 

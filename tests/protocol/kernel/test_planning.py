@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.fleet import Fleet
+from safedmd.protocol.kernel.planning.tables import RAMP, Slot
 from safedmd.runtime import Controller, Status
-from safedmd.runtime.fleet import Fleet
-from safedmd.runtime.law.planning.tables import RAMP, Slot
 from support.laws import ExportedC, needs_compiler, step_at
 from support.planning import DT, euler_pendulum, planning_controller
 

@@ -7,8 +7,8 @@ import numpy as np
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import InputError
 from safedmd.protocol.files.controller_file import ControllerFile
+from safedmd.protocol.kernel.planning.tables import planner_memory, planner_scratch, planner_tables
 from safedmd.protocol.signals import has_filters, highs, lows, measured, setpoints
-from safedmd.runtime.law.planning.tables import planner_memory, planner_scratch, planner_tables
 
 # The slots of the array `memory`.
 LEVEL = 0  # V at the last sample

@@ -1,8 +1,8 @@
 """One sample's planning: the last plan from the new state, stored plans if it fails, then a few improvements."""
 
 from safedmd.protocol.files.planner import MAX_PLANS
-from safedmd.runtime.law.planning.parts import HUGE, Routine
-from safedmd.runtime.law.planning.tables import CANDIDATES, Part, Quality, Setting, Slot
+from safedmd.protocol.kernel.planning.parts import HUGE, Routine
+from safedmd.protocol.kernel.planning.tables import CANDIDATES, Part, Quality, Setting, Slot
 
 LINE_SEARCH = 4  # forward passes to one backward pass, at most
 _BACKTRACK = 0.35
