@@ -142,7 +142,7 @@ def test_a_design_from_logs_is_simulated_on_its_model_and_says_so(page):
     assert 300 < int(re.search(r"(\d+) held-out samples in the region", html.text)[1]) <= 6000 / 5
     assert list(html.figures) == ["region", "response", "step-and-load", "residuals", "prediction"]
     alone = page(controller=result.controller)
-    assert list(alone.figures) == ["region", "response"]
+    assert list(alone.figures) == ["region", "response", "step-and-load"]
     assert "Add --problem" in alone.text
 
 
