@@ -16,7 +16,7 @@ DELTA = 0.05
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=3000, help="the first seed; those below 3000 are for tuning")
+    parser.add_argument("--first", type=int, default=4000, help="the first seed; those below 4000 are for tuning")
     parser.add_argument("--rigs", type=int, default=100)
     parser.add_argument("--faulty", type=int, default=2, help="rigs for each kind of faulty logs")
     arguments = parser.parse_args()
