@@ -83,6 +83,17 @@ def static(typing: Any) -> Any:
     return types.int64(), generate
 
 
+@_intrinsic  # type: ignore[untyped-decorator]
+def publish(typing: Any) -> Any:
+    """Another core sees what was written before this ahead of what is written after it."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        builder.fence("release")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
 @helper
 def copy(target: int, source: int, count: int) -> None:
     """Numbers of eight bytes."""

@@ -12,7 +12,7 @@ from safedmd.sim.results import PlantResult
 from safedmd.sim.sampler import Sampler
 
 _LEAD_IN = 0.02  # seconds for the controller to take its core, between the welcome and the first sample
-_ATTENTIVE_UNTIL = 0.003  # before a sample, the loop stops listening and only waits
+ATTENTIVE_UNTIL = 0.003  # before a sample, the loop stops listening and only waits
 
 
 class Clock:
@@ -51,8 +51,9 @@ class Clock:
             sampler.sample(now, math.nan, now + sampler.timeout)
 
     def _run_on_clock(self) -> None:
-        sampler, link, slot = self._sampler, self._link, 0
-        start, dt = sampler.start, sampler.dt
+        sampler, link, start, dt = self._sampler, self._link, self._sampler.start, self._sampler.dt
+        self._listen_until(start)
+        slot = sampler.hurry(self._end, self._spin)
         while sampler.number < self._end:
             slot += sampler.gives_up(start + (slot + 1) * dt)
             due = start + slot * dt
@@ -73,5 +74,5 @@ class Clock:
         wait_until(start + slot * dt, 0.0)
 
     def _listen_until(self, due: float) -> None:
-        if perf_counter() < due - _ATTENTIVE_UNTIL:
-            self._link.command(None, due - _ATTENTIVE_UNTIL)
+        if perf_counter() < due - ATTENTIVE_UNTIL:
+            self._link.command(None, due - ATTENTIVE_UNTIL)

@@ -56,6 +56,11 @@ class Guard:
         self.input, self.held = values, 0
         return 0
 
+    def catch_up(self, held: int, missed: int, longest_miss_run: int) -> None:
+        """With samples that compiled code has taken."""
+        self.held, self.missed = held, self.missed + missed
+        self.longest_miss_run = max(self.longest_miss_run, longest_miss_run)
+
     def check_watchdog(self, cause: Callable[[], str]) -> None:
         if self.held > self.settings.hold:
             raise LoopFault(f"no usable command for {self.held} samples in a row: {cause()}")

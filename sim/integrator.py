@@ -1,6 +1,6 @@
 """A plant's equations, compiled to advance one state in place."""
 
-import math
+from functools import partial
 
 import numpy as np
 
@@ -11,20 +11,23 @@ from safedmd.sim.plant import Plant
 
 
 class Integrator:
-    """`advance` moves `state` on under a held `input`, by the same steps as `Plant.step`."""
+    """`advance` moves `state` on under a held `input`, by the same steps as `Plant.step`.
+
+    Compiled code calls `function` with the address of `values`: the state, the input, and the fraction.
+    """
 
     def __init__(self, plant: Plant) -> None:
-        n = len(plant.states)
-        self._values = np.zeros(n + len(plant.inputs))
-        self.state, self.input = self._values[:n], self._values[n:]
-        self._dt, self._substeps = plant.dt, plant.substeps
-        signature = "void(float64[::1], float64, int64)"
-        self._advance = entry_point(compile_function(_source(plant), "advance", signature))
+        n, m = len(plant.states), len(plant.inputs)
+        self.values = np.array([0.0] * (n + m + 1) + [plant.dt, plant.substeps])
+        self.state, self.input, self._fraction = np.split(self.values, [n, n + m])
+        self.is_discrete = plant.discrete
+        self.function = compile_function(_source(plant), "advance", "int64(int64)")
+        self._advance = partial(entry_point(self.function), self.values.ctypes.data)
 
     def advance(self, fraction: float = 1.0) -> None:
         """By this fraction of a sample; a map takes whole samples only."""
-        count = math.ceil(fraction * self._substeps)
-        self._advance(self._values, fraction * self._dt / count, count)
+        self._fraction[0] = fraction
+        self._advance()
 
 
 class Asker:
@@ -63,10 +66,15 @@ def _source(plant: Plant) -> str:
             *(f"v[{i}] += h / 6 * (k1[{i}] + 2 * (k2[{i}] + k3[{i}]) + k4[{i}])" for i in range(n)),
         ]
     lines = [
+        "from safedmd.protocol.native import doubles",
         *("@jit", f"def f({', '.join(variables)}):"),
         *(f"    {statement}" for statement in statements),
         f"    return ({', '.join(values)},)",
-        *("@jit", "def advance(v, h, count):", "    for _ in range(count):"),
+        *("@jit", "def advance(address):", "    v = doubles(address)"),
+        f"    count = math.ceil(v[{n + m}] * v[{n + m + 2}])",
+        f"    h = v[{n + m}] * v[{n + m + 1}] / count",
+        "    for _ in range(count):",
         *(f"        {statement}" for statement in step),
+        "    return 0",
     ]
     return "\n".join(lines) + "\n"

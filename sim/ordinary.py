@@ -23,12 +23,13 @@ from safedmd.protocol.wire.frames import Frames, as_frames, as_head, put_sample,
 from safedmd.protocol.wire.port import BOX_BYTES, Calls, Port, as_calls, now
 from safedmd.sim.guard import Guard
 
-ANSWERED, UNSENT, SENT, UNANSWERED = range(4)  # the last means that the deadline has passed
+# How far a sample got. For the last two the deadline has passed, with or without its answer in the inbox.
+ANSWERED, UNSENT, SENT, LATE, UNANSWERED = range(5)
 _MAX_ID_BYTES = 255
 
 
 @shared
-class _Exchange(ctypes.Structure):
+class Exchange(ctypes.Structure):
     number: int
     deadline: float
     sent: float
@@ -47,11 +48,11 @@ class _Exchange(ctypes.Structure):
     far_frames: int
 
 
-_as_exchange = viewer(_Exchange)
+as_exchange = viewer(Exchange)
 
 
 def _exchange(address: int) -> int:
-    own = _as_exchange(address)
+    own = as_exchange(address)
     frames, calls = as_frames(own.frames), as_calls(own.calls)
     head = as_head(frames.record)
     if not _are_within(frames.measurement, frames.states, own.ranges):
@@ -77,12 +78,14 @@ def _exchange(address: int) -> int:
             return SENT
         is_command = take_command(frames)
         own.arrived = now(calls)
+        if is_command and head.sample == own.number:
+            break
         if not is_command or own.arrived > min(own.deadline, own.sent + LONGEST_MS / 1000):
             return SENT
-        if head.sample == own.number:
-            break
         own.late += 1
     head.round_trip = own.arrived - own.sent
+    if own.arrived > own.deadline:
+        return LATE
     return ANSWERED if _are_within(frames.command, frames.inputs, own.ranges + 16 * frames.states) else SENT
 
 
@@ -105,7 +108,7 @@ def _clear_answer(frames: Frames) -> None:
 
 
 @helper
-def _send(own: _Exchange, calls: Calls, frame: int, size: int) -> bool:
+def _send(own: Exchange, calls: Calls, frame: int, size: int) -> bool:
     if call(calls.zmq_send, (calls.socket, own.controller, own.controller_size, MORE)) < 0:
         return False
     for _ in range(100):  # a signal may come between the two, and half a message would spoil the next
@@ -115,13 +118,14 @@ def _send(own: _Exchange, calls: Calls, frame: int, size: int) -> bool:
 
 
 @helper
-def _await_controller(own: _Exchange, calls: Calls) -> bool:
+def _await_controller(own: Exchange, calls: Calls) -> bool:
     """ZeroMQ's descriptor only tells of changes, so the socket is tried before each wait."""
+    may_block = own.deadline - now(calls) > LONGEST_MS / 1000  # the socket's own timeout
     while True:
-        own.sender_size = call(calls.zmq_recv, (calls.socket, own.sender, _MAX_ID_BYTES, NOW))
+        own.sender_size = call(calls.zmq_recv, (calls.socket, own.sender, _MAX_ID_BYTES, 0 if may_block else NOW))
         if own.sender_size >= 0:
             break
-        if now(calls) >= min(own.deadline, own.sent + LONGEST_MS / 1000):
+        if may_block or now(calls) >= min(own.deadline, own.sent + LONGEST_MS / 1000):
             return False
         if call(calls.poll, (own.descriptors, 2, LONGEST_MS)) <= 0:
             return False
@@ -131,8 +135,8 @@ def _await_controller(own: _Exchange, calls: Calls) -> bool:
     return same
 
 
-def compiled() -> Callable[[int], int]:
-    return entry_point(compile_native(_exchange, "int64(int64)"))
+def compiled() -> Any:
+    return compile_native(_exchange, "int64(int64)")
 
 
 class Ordinary:
@@ -141,13 +145,13 @@ class Ordinary:
     def __init__(self, port: Port, guard: Guard) -> None:
         self.port, self.head = port, port.head
         self.command: Any = port.command.data
-        self.record = port.record.data
+        self.record = port.record.data.cast("B")
         port.frames.tracked = len(port.reference)
         self._ranges = np.array([*guard.sensor_ranges, *guard.ranges], dtype=float)
-        self.block = _Exchange(
+        self.block = Exchange(
             frames=ctypes.addressof(port.frames), calls=ctypes.addressof(port.calls), ranges=self._ranges.ctypes.data
         )
-        self.exchange = partial(compiled(), ctypes.addressof(self.block))
+        self.exchange = partial(entry_point(compiled()), ctypes.addressof(self.block))
         self.fill = _filler(port.record, ctypes.sizeof(port.head), len(port.measurement) + len(port.applied))
         self.fill_state = _filler(port.state, 0, len(port.state))
 
@@ -157,7 +161,7 @@ class Ordinary:
         self._polled = ctypes.create_string_buffer(
             b"".join(struct.pack("ihh", d, select.POLLIN, 0) for d in descriptors)
         )
-        block = self.block
+        block, self.alarm = self.block, descriptors[-1]
         block.controller, block.controller_size = ctypes.addressof(self._controller), len(controller)
         block.sender, block.descriptors = ctypes.addressof(self._sender), ctypes.addressof(self._polled)
 
@@ -168,7 +172,7 @@ class Ordinary:
         frames.inbox, far.frames.inbox = far.frames.outbox, frames.outbox
 
     def unread(self) -> list[bytes]:
-        """After `SENT`: the frames that it has taken in, and not dealt with."""
+        """After `SENT` or `LATE`: the frames that it has taken in, and not dealt with."""
         size = self.block.sender_size
         sender = [self._sender.raw[:size]] if size >= 0 else []
         return sender + ([self.port.received()] if self.port.frames.received >= 0 else [])

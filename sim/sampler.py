@@ -12,7 +12,7 @@ from safedmd.protocol.wire.port import Port, can_compile
 from safedmd.sim.guard import Guard
 from safedmd.sim.hardware import Hardware
 from safedmd.sim.local_link import LocalLink
-from safedmd.sim.ordinary import ANSWERED, SENT, UNSENT, Ordinary, compiled
+from safedmd.sim.ordinary import ANSWERED, LATE, SENT, UNSENT, Ordinary, compiled
 from safedmd.sim.plant_link import PlantLink, Stopped
 from safedmd.sim.results import PlantResult
 from safedmd.sim.watchdog import Watchdog
@@ -70,34 +70,17 @@ class Sampler:
         if quick is not None:
             quick.block.number, quick.block.deadline, quick.head.held = self.number, deadline, guard.held
         measurement, applied = hardware.read()
-        self._measurement, state, transit = measurement, hardware.state, hardware.transit()
+        self._measurement, transit = measurement, hardware.transit()
         if self._has_socket:
             self.link.scheduling.pin()
         if quick is not None and transit == 0.0:
             quick.fill(*measurement, *applied)
             stage = quick.exchange()
-            if quick.block.late:
-                self.link.late += quick.block.late
-                quick.block.late = 0
-        if quick is None or stage in (UNSENT, SENT):
-            return self._go_on(stage, applied, transit, now, wake_up, deadline)
-        try:
-            if stage == ANSWERED:
-                guard.input, guard.held, self.watchdog.deadline = quick.command.tolist(), 0, deadline + self._grace
-            else:
-                self._status, self._read_too_late = NO_STATUS, quick.block.sent >= deadline
-                self._miss()
-            hardware.apply(guard.input, 0.0 if self.lockstep or guard.held else quick.block.arrived - now)
-        finally:
-            head = quick.head
-            if self.writer is not None:
-                head.events, head.clock, head.wake_up = self._all_events(), now - self.start, wake_up
-                quick.fill_state(*state)
-                self.writer.append(quick.record)
-            self._level, self._events = head.level, 0
-            self.number += 1
-            self.steps += 1
-        return None
+        self._complete(stage, applied, transit, now, wake_up, deadline)
+
+    def hurry(self, end: int, spin: float) -> int:
+        """Take the samples up to `end` on the clock, if that can be done without it. Gives the periods used."""
+        return 0
 
     def overrun(self, skipped: int) -> None:
         self._overruns += skipped
@@ -109,10 +92,8 @@ class Sampler:
 
     def gives_up(self, deadline: float) -> bool:
         """After a miss, a period is let go if too little of it is left for an answer. Else a miss breeds the next."""
-        guard = self._guard
-        if not 0 < guard.held < guard.settings.hold or not 0 < deadline - perf_counter() < min(
-            0.75 * self.dt, _ANSWER_NEEDS
-        ):
+        guard, needed = self._guard, min(0.75 * self.dt, _ANSWER_NEEDS)
+        if not 0 < guard.held < guard.settings.hold or not 0 < deadline - perf_counter() < needed:
             return False
         guard.held += 1
         self.overrun(1)
@@ -140,6 +121,33 @@ class Sampler:
             warnings=self._progress.warnings,
             path="python" if self._quick is None else "compiled",
         )
+
+    def _complete(
+        self, stage: int, applied: list[float], transit: float | None, now: float, wake_up: float, deadline: float
+    ) -> None:
+        hardware, guard, quick, state = self.hardware, self._guard, self._quick, self.hardware.state
+        if quick is not None and quick.block.late:
+            self.link.late += quick.block.late
+            quick.block.late = 0
+        if quick is None or stage in (UNSENT, SENT, LATE):
+            return self._go_on(stage, applied, transit, now, wake_up, deadline)
+        try:
+            if stage == ANSWERED:
+                guard.input, guard.held, self.watchdog.deadline = quick.command.tolist(), 0, deadline + self._grace
+            else:
+                self._status, self._read_too_late = NO_STATUS, quick.block.sent >= deadline
+                self._miss()
+            hardware.apply(guard.input, 0.0 if self.lockstep or guard.held else quick.block.arrived - now)
+        finally:
+            head = quick.head
+            if self.writer is not None:
+                head.events, head.clock, head.wake_up = self._all_events(), now - self.start, wake_up
+                quick.fill_state(*state)
+                self.writer.append(quick.record)
+            self._level, self._events = head.level, 0
+            self.number += 1
+            self.steps += 1
+        return None
 
     def _go_on(
         self, stage: int, applied: list[float], transit: float | None, now: float, wake_up: float, deadline: float

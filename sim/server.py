@@ -16,6 +16,7 @@ from safedmd.sim.hardware import Hardware
 from safedmd.sim.local_link import LocalLink
 from safedmd.sim.plant_link import PlantLink
 from safedmd.sim.results import PlantResult, RigResult
+from safedmd.sim.simulator import Simulator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,8 @@ def serve(
     passes_on: bool = False,
 ) -> PlantResult:
     """Serve one controller to the end. However that comes, the plant is left on its safe input."""
-    from safedmd.sim.clock import Clock  # these load Numba
+    from safedmd.sim.clock import ATTENTIVE_UNTIL, Clock  # these load Numba
+    from safedmd.sim.fast_sampler import FastSampler
     from safedmd.sim.sampler import Sampler
 
     progress = progress or Progress()
@@ -51,7 +53,11 @@ def serve(
     stated = extents(problem.states, problem.inputs, problem.enforce_ranges)
     greeting = Greeting(problem.name, states, inputs, problem.dt, hardware.delay, lockstep=schedule.lockstep, **stated)
     link = LocalLink(greeting, local, options.realtime, progress) if local else PlantLink(greeting, options, progress)
-    sampler = Sampler(link, hardware, Guard(problem, guard), options.timeout, progress)
+    is_fast = not schedule.lockstep and problem.dt <= ATTENTIVE_UNTIL  # else it listens between samples
+    if is_fast and isinstance(link, PlantLink) and isinstance(hardware, Simulator) and hardware.bare():
+        sampler: Sampler = FastSampler(link, hardware, Guard(problem, guard), options.timeout, progress)
+    else:
+        sampler = Sampler(link, hardware, Guard(problem, guard), options.timeout, progress)
     with Interrupts(passes_on=passes_on), logging_to(log, progress.warn) as sampler.writer:
         with link:
             result = Clock(sampler, schedule.steps(problem.dt), options.realtime.spin).run()

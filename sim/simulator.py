@@ -10,7 +10,7 @@ from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.files.problem_file import ProblemFile
 from safedmd.protocol.signals import measured, names
 from safedmd.sim.hardware import Hardware
-from safedmd.sim.integrator import integrator_for
+from safedmd.sim.integrator import Integrator, integrator_for
 from safedmd.sim.plant import Plant
 from safedmd.sim.settings import Simulation, in_samples
 
@@ -40,7 +40,7 @@ class Simulator(Hardware):
         self._integrator.state[:] = settings.x0
         super().__init__(names(problem.plant_states), settings.x0)
         self._input_names = names(problem.inputs)
-        self._sensors = [self.state_names.index(name) for name in names(measured(problem.states))]
+        self.sensors = [self.state_names.index(name) for name in names(measured(problem.states))]
         self._sensor_random, self._network_random, self._disturbance_random = (
             Random(f"{settings.seed} {stream}") for stream in ("sensors", "network", "disturbances")
         )
@@ -51,6 +51,7 @@ class Simulator(Hardware):
         self.delay = int(self._lag >= 1)
         self._number = 0
         self._acting = self._saturate(list(settings.guard.safe_input))
+        self._integrator.input[:] = self._acting
         self._push: list[float] = []
         self._pending: deque[tuple[int, float, list[float]]] = deque()  # sample, fraction of it, input
 
@@ -59,7 +60,7 @@ class Simulator(Hardware):
 
     def read(self) -> tuple[list[float], list[float]]:
         state = self.state
-        values = [state[index] for index in self._sensors]
+        values = [state[index] for index in self.sensors]
         return values if self._exact_sensors else self._sense(values), self._acting
 
     def transit(self) -> float | None:
@@ -86,17 +87,32 @@ class Simulator(Hardware):
         self._advance(1.0 - done)
         if kicks:
             self._integrator.state += kicks
+        self._moved(1)
+
+    def make_safe(self, values: list[float]) -> None:
+        self._pending.clear()
+        self._acting = self._saturate(values)
+
+    def bare(self) -> Integrator | None:
+        """The compiled equations, if there is nothing more to this plant. After moving them on, `catch_up`."""
+        is_exact = self._exact_sensors and self._exact_network and not self._saturates
+        if is_exact and not self._lag and not self._settings.disturbances and isinstance(self._integrator, Integrator):
+            return self._integrator
+        return None
+
+    def catch_up(self, samples: int) -> None:
+        self._pending.clear()
+        self._acting = self._integrator.input.tolist()
+        self._moved(samples)
+
+    def _moved(self, samples: int) -> None:
         self.state = self._integrator.state.tolist()
-        self._number += 1
+        self._number += samples
         if not math.isfinite(sum(self.state)):
             raise LoopFault(
                 f"at t = {self._number * self._dt:g} s the simulated state is no longer finite: "
                 "it has diverged, or left the domain of the equations"
             )
-
-    def make_safe(self, values: list[float]) -> None:
-        self._pending.clear()
-        self._acting = self._saturate(values)
 
     def _advance(self, fraction: float) -> None:
         self._integrator.input[:] = self._acting

@@ -1,6 +1,7 @@
 """Writing a run log from a thread of its own, so that a slow or full disk never stalls the loop."""
 
 import contextlib
+import ctypes
 import json
 import math
 import os
@@ -16,7 +17,6 @@ from safedmd.protocol.run_log.records import END, MAGIC, VERSION, record_fields
 from safedmd.protocol.wire.messages import Greeting
 
 MAX_BACKLOG_BYTES = 32 << 20
-_CHUNK_BYTES = 256 << 10  # copying more would keep the loop waiting for the interpreter
 _WRITE_EVERY = 0.05
 _CLOSE_WITHIN = 5.0
 
@@ -25,14 +25,18 @@ class LogWriter:
     """The path is checked at once, but an older log there is kept until a run has begun.
 
     On any trouble the log ends where it is, with a warning: it never has a hole.
+    `address` is where compiled code appends to it, which should `check` now and then.
     """
 
     def __init__(self, path: PathLike, warn: Callable[[str], None]) -> None:
+        from safedmd.protocol.run_log.backlog import Backlog  # it loads Numba
+
         self._path, self._warn = path, warn
         self._is_new = not os.path.lexists(path)
         self._descriptor = _open(path)
         self.summary: Mapping[str, object] | None = None
-        self._backlog = bytearray()
+        self._backlog = Backlog(MAX_BACKLOG_BYTES)
+        self.address = ctypes.addressof(self._backlog.ring)
         self._begun = self._failed = False
         self._interval = _WRITE_EVERY
         self._pack = struct.Struct("").pack
@@ -52,27 +56,29 @@ class LogWriter:
             "plant": plant.as_map(),
             "controller": controller.as_map(),
         }
-        self._backlog += MAGIC + json.dumps(header | {"states": list(state_names)}).encode() + b"\n"
-        self._begun, self._interval = True, write_interval(plant.dt)
+        self.append(MAGIC + json.dumps(header | {"states": list(state_names)}).encode() + b"\n")
+        # Each write needs the interpreter for a moment, which at a high rate can cost a loop in Python a sample.
+        self._begun, self._interval = True, _WRITE_EVERY if plant.dt >= 5e-4 else 8 * _WRITE_EVERY
 
     def record(self, values: list[float]) -> None:
         """The values of `record_fields`, flat and in their order."""
         self.append(self._pack(*values))
 
-    def append(self, records: bytes | memoryview) -> None:
-        """Whole records, as they stand in the file."""
-        if self._failed:
-            return
-        if len(self._backlog) < MAX_BACKLOG_BYTES:
-            self._backlog += records
-        else:
+    def append(self, data: bytes | memoryview) -> None:
+        """Whole records, as the bytes that stand in the file."""
+        self._backlog.append(data)
+        self.check()
+
+    def check(self) -> None:
+        if self._backlog.ring.is_closed:
             self._fail("the disk does not keep up")
 
     def close(self) -> None:
         """The log counts as complete if `summary` has been set."""
+        self.check()
         if self._begun and not self._failed and self.summary is not None:
             strict = json.loads(json.dumps(self.summary), parse_constant=lambda _: None)  # JSON has no NaN
-            self._backlog.extend(END + json.dumps(strict).encode() + b"\n")
+            self.append(END + json.dumps(strict).encode() + b"\n")
         self._closing.set()
         self._thread.join(_CLOSE_WITHIN)
         if self._thread.is_alive():
@@ -89,12 +95,10 @@ class LogWriter:
                     return
             if is_file:
                 os.ftruncate(self._descriptor, 0)
-            while not self._closing.is_set():
+            self._write_backlog()
+            while not self._closing.wait(self._interval):
                 self._write_backlog()
-                if len(self._backlog) < _CHUNK_BYTES:
-                    self._closing.wait(self._interval)
-            while self._backlog:
-                self._write_backlog()
+            self._write_backlog()
             if is_file:
                 os.fsync(self._descriptor)
         except OSError as error:
@@ -104,18 +108,15 @@ class LogWriter:
                 os.close(self._descriptor)
 
     def _write_backlog(self) -> None:
-        # The slice and the deletion are each atomic, so the loop needs no lock to append meanwhile.
-        del self._backlog[: os.write(self._descriptor, self._backlog[:_CHUNK_BYTES])]
+        ring = self._backlog.ring
+        until = ring.filled
+        while ring.written < until:
+            ring.written += os.write(self._descriptor, self._backlog.oldest())
 
     def _fail(self, reason: str) -> None:
         if not self._failed:
             self._failed = True
             self._warn(f"{self._path}: the log ends early ({reason}); the loop does not depend on it")
-
-
-def write_interval(dt: float) -> float:
-    """Seconds. Handing records over takes tens of microseconds, which at a high rate can cost a sample."""
-    return _WRITE_EVERY if dt >= 5e-4 else 8 * _WRITE_EVERY
 
 
 def logging_to(

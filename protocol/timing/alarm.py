@@ -10,7 +10,7 @@ import time
 
 from safedmd.protocol.timing.realtime import libc
 
-_ABSOLUTE = 1  # TFD_TIMER_ABSTIME
+ABSOLUTE = 1  # TFD_TIMER_ABSTIME, and TIMER_ABSTIME
 
 
 class Alarm:
@@ -26,7 +26,7 @@ class Alarm:
     def set(self, deadline: float) -> bool:
         """The deadline is on `perf_counter`'s clock, which on Linux is the monotonic one."""
         self._times[2], self._times[3] = divmod(int(deadline * 1e9) + 1, 10**9)
-        return not self._set_time(self.descriptor, _ABSOLUTE, self._times, None)
+        return not self._set_time(self.descriptor, ABSOLUTE, self._times, None)
 
     def close(self) -> None:
         os.close(self.descriptor)

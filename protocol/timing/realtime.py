@@ -94,7 +94,9 @@ class Scheduling:
             return  # two ends in lockstep never sleep, so they would starve all else on their core
         else:
             # A controller that spins must not keep the watchdog from running, nor its answer from leaving.
-            levels = dict.fromkeys(threads, DEFAULT_PRIORITY) | {0: DEFAULT_PRIORITY - is_controller}
+            # And the plant takes an answer at once, before the controller's ZeroMQ has tidied up after it.
+            level = DEFAULT_PRIORITY - is_controller
+            levels = dict.fromkeys(threads, level) | {0: level - is_controller}
         if levels[0] and self._ask("real-time priority", priority != "auto", lambda: self._raise(levels)):
             self.granted["priority"] = levels[0]
             # Another program could else keep one of these waiting while it holds the interpreter's lock.

@@ -13,11 +13,13 @@ import zmq.backend
 
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.native import address_of, call, helper, shared, viewer, words
+from safedmd.protocol.timing.alarm import ABSOLUTE
 from safedmd.protocol.timing.realtime import libc
 from safedmd.protocol.wire.frames import Frames, Head
 from safedmd.protocol.wire.messages import MAX_BYTES
 
 BOX_BYTES = MAX_BYTES + 1  # a frame that was cut to this is still too long to be a message
+PAUSE_EVERY = 0.5  # seconds, after which a compiled loop lets Python run, for the handlers of a program's own signals
 _MONOTONIC = getattr(time, "CLOCK_MONOTONIC", 0)
 
 
@@ -26,6 +28,8 @@ class Calls(ctypes.Structure):
     """C functions. `socket` is 0 where both ends are in one process."""
 
     clock_gettime: int
+    clock_nanosleep: int
+    timerfd_settime: int
     poll: int
     zmq_send: int
     zmq_recv: int
@@ -41,6 +45,29 @@ def now(calls: Calls) -> float:
     """As `perf_counter`."""
     call(calls.clock_gettime, (_MONOTONIC, calls.scratch))
     return float((words(calls.scratch)[0] * 1_000_000_000 + words(calls.scratch)[1]) / 1e9)
+
+
+@helper
+def wait_until(calls: Calls, deadline: float, spin: float) -> None:
+    """As in `realtime`."""
+    while now(calls) < deadline - spin:
+        _put_time(calls.scratch, deadline - spin)
+        call(calls.clock_nanosleep, (_MONOTONIC, ABSOLUTE, calls.scratch, 0))
+    while now(calls) < deadline:
+        pass
+
+
+@helper
+def set_alarm(calls: Calls, descriptor: int, deadline: float) -> None:
+    """As `Alarm.set`."""
+    words(calls.scratch)[0] = words(calls.scratch)[1] = 0
+    _put_time(calls.scratch + 16, deadline)
+    call(calls.timerfd_settime, (descriptor, ABSOLUTE, calls.scratch, 0))
+
+
+@helper
+def _put_time(address: int, time: float) -> None:
+    words(address)[0], words(address)[1] = divmod(int(time * 1e9) + 1, 10**9)
 
 
 class Port:
@@ -86,7 +113,10 @@ def can_compile(*, with_socket: bool) -> bool:
 
 
 def _system() -> dict[str, int]:
-    return {name: address_of(getattr(libc(), name)) for name in ("clock_gettime", "poll")}
+    return {
+        name: address_of(getattr(libc(), name))
+        for name in ("clock_gettime", "clock_nanosleep", "timerfd_settime", "poll")
+    }
 
 
 @cache

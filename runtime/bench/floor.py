@@ -42,7 +42,7 @@ def time_empty_loop(period: float, slots: int, realtime: RealTime) -> Timing:
 def time_echo(frame: bytes, period: float | None, slots: int, realtime: RealTime, far_priority: int) -> Timing:
     """Send `frame` to another process and back, once a period, or else back to back.
 
-    Both processes are scheduled by `realtime`, but for the thread that answers, which gets `far_priority`.
+    Both processes are scheduled by `realtime`, but the far one as a controller that was granted `far_priority`.
     """
     with (
         private_endpoint() as address,
@@ -63,7 +63,9 @@ def time_echo(frame: bytes, period: float | None, slots: int, realtime: RealTime
                 theirs = [int(thread.name) for thread in Path(f"/proc/{pid}/task").glob("*")]
                 with _scheduled(realtime, [*channel.threads, *theirs]):
                     if realtime.priority and far_priority:
-                        os.sched_setparam(pid, os.sched_param(far_priority))
+                        for thread in theirs:
+                            above = thread != pid and far_priority != realtime.priority
+                            os.sched_setparam(thread, os.sched_param(far_priority + above))
                     return _on_schedule(exchange, period, slots, realtime.spin)
         except zmq.Again:
             raise LoopFault(f"the echo process did not answer for {_PATIENCE:g} s; try again") from None

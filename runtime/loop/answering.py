@@ -13,7 +13,7 @@ from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.expressions.jit import c_address
 from safedmd.protocol.kernel.layout import LEVEL, REFERENCE_FAULT, SKIPPED
 from safedmd.protocol.run_log.records import Event
-from safedmd.protocol.run_log.writer import LogWriter, write_interval
+from safedmd.protocol.run_log.writer import LogWriter
 from safedmd.protocol.status import Status
 from safedmd.protocol.wire.link import Progress
 from safedmd.protocol.wire.messages import Greeting, Message
@@ -57,7 +57,6 @@ class Answerer:
         self.block = ordinary.Block(
             step=c_address(kernel.function),
             dt=file.dt,
-            pause_every=write_interval(file.dt),
             kernel=kernel.address,
             x=controller.state.ctypes.data,
             u=controller.input.ctypes.data,

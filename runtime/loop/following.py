@@ -3,8 +3,6 @@
 import ctypes
 import math
 
-import numpy as np
-
 from safedmd.protocol.expressions.jit import entry_point
 from safedmd.protocol.wire.controller_link import ControllerLink, PlantLost
 from safedmd.protocol.wire.link import Progress
@@ -46,8 +44,9 @@ class Follower:
     def _prepare(self) -> None:
         block = self._block
         self._port = self._answerer.open_port(self._link.channel.socket)
-        self._records = np.full((ordinary.RECORDS, len(self._port.record)), math.nan)
-        block.records, block.record_length = self._records.ctypes.data, len(self._port.record)
+        self._record = self._port.record.copy()
+        block.record, block.record_length = self._record.ctypes.data, len(self._record)
+        block.log = 0 if self._answerer.writer is None else self._answerer.writer.address
         block.signal = ctypes.addressof(self._link.interrupts.noted)
         self._follow = entry_point(self._answerer.compiled)
 
@@ -59,7 +58,7 @@ class Follower:
         if block.answered:
             link.last_command = self._port.sent()
             if writer is not None:
-                writer.append(self._records[: block.answered].data)
+                writer.check()
         if outcome == ordinary.UNREAD:
             link.channel.unread.append(self._port.received())
         return block.answered > 0

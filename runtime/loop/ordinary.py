@@ -10,14 +10,15 @@ from typing import Any
 
 from safedmd.protocol.expressions.jit import compile_native
 from safedmd.protocol.native import call, copy, doubles, helper, integers, shared, viewer
+from safedmd.protocol.run_log.backlog import append
 from safedmd.protocol.run_log.records import Event
 from safedmd.protocol.wire.channel import NOW
 from safedmd.protocol.wire.frames import as_frames, as_head, put_command, take_sample
-from safedmd.protocol.wire.port import BOX_BYTES, as_calls, now
+from safedmd.protocol.wire.port import BOX_BYTES, PAUSE_EVERY, as_calls, now
 
 ANSWERED, SILENT, UNREAD = range(3)
 _MISMATCH, _OVERTAKEN = int(Event.MISMATCH), int(Event.OVERTAKEN)
-RECORDS = 4096
+_MAX_OVERTAKEN = 4096  # in a row, so that a flood cannot keep a sample from its answer
 CASES = 16  # a case is a status, plus this times the law's fault of the reference
 
 
@@ -28,7 +29,6 @@ class Block(ctypes.Structure):
     signal: int  # where one is noted
     lockstep: int
     dt: float
-    pause_every: float  # seconds, after which Python takes the records
     next: int  # the lowest number that has not been stepped
     newest: int  # the highest that has been dealt with
     events: int
@@ -57,7 +57,8 @@ class Block(ctypes.Structure):
     mismatches: int
     overtaken: int
     last_level: float
-    records: int
+    log: int
+    record: int  # a copy, which outlasts the decoding of the next sample
     record_length: int
     answered: int  # since the last pause
 
@@ -74,11 +75,10 @@ def _answer_inbox(address: int) -> int:
 def _follow(address: int) -> int:
     own = _as_block(address)
     frames, calls = as_frames(own.frames), as_calls(own.calls)
-    pause, own.answered = now(calls) + own.pause_every, 0
-    is_overtaken = False
+    pause, own.answered, overtaken = now(calls) + PAUSE_EVERY, 0, 0
     while True:
         is_alone, before = False, own.arrival
-        if not is_overtaken:
+        if not overtaken:
             if not _receive(own, 0):
                 return SILENT
             # Nothing can wait behind a sample in lockstep, or behind one that comes on the beat.
@@ -87,21 +87,19 @@ def _follow(address: int) -> int:
                 return UNREAD
         if not _answer(own):
             return UNREAD
-        record = own.records + 8 * own.record_length * own.answered
-        copy(record, frames.record, own.record_length)
+        copy(own.record, frames.record, own.record_length)
         own.answered += 1
-        has_more = not is_alone and own.answered < RECORDS and _receive(own, NOW)
-        is_overtaken = has_more and _is_new_sample(own)
-        if is_overtaken:
-            as_head(record).events |= _OVERTAKEN
-            as_head(record).compute = math.nan
+        has_more = not is_alone and overtaken < _MAX_OVERTAKEN and _receive(own, NOW)
+        overtaken = overtaken + 1 if has_more and _is_new_sample(own) else 0
+        if overtaken:
+            as_head(own.record).events |= _OVERTAKEN
+            as_head(own.record).compute = math.nan
             own.overtaken += 1
-            continue
-        call(calls.zmq_send, (calls.socket, frames.outbox, frames.sent, NOW))  # if it fails, the plant counts a miss
-        if has_more:
-            return UNREAD
-        if own.answered == RECORDS or own.arrival > pause:
-            return ANSWERED
+        else:  # if it fails, the plant counts a miss
+            call(calls.zmq_send, (calls.socket, frames.outbox, frames.sent, NOW))
+        append(own.log, own.record, 8 * own.record_length)
+        if not overtaken and (has_more or own.arrival > pause):
+            return UNREAD if has_more else ANSWERED
 
 
 @helper

@@ -43,7 +43,7 @@ def test_what_is_reported_is_in_force_for_zeromq_too_and_is_undone(plant_channel
 
 @pytest.mark.parametrize(
     ("asked", "lockstep", "is_controller", "level"),
-    [({}, False, False, 40), ({}, False, True, 39), ({}, True, False, 0), ({"cpu": None}, False, False, 0),
+    [({}, False, False, 40), ({}, False, True, 38), ({}, True, False, 0), ({"cpu": None}, False, False, 0),
      ({"priority": 7}, True, True, 7), ({"priority": 0}, False, False, 0)],
 )  # fmt: skip
 def test_the_priority_that_is_asked_for(monkeypatch, asked, lockstep, is_controller, level):

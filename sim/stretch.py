@@ -1,0 +1,144 @@
+"""A stretch of ordinary samples of a simulator that has nothing to emulate, compiled: the clock and the plant too.
+
+Between two samples Python needs a tenth of a round trip, which at a high rate decides whether the next one is in time.
+It ends at the first fault, and Python goes on from there. Only an answer that is just too late, while the guard would
+still hold the input, is merely counted: a visit to Python cools the caches, and the next answer would be late too.
+"""
+
+import ctypes
+import math
+from typing import Any
+
+from safedmd.protocol.expressions.jit import compile_native
+from safedmd.protocol.native import call, copy, doubles, helper, integers, shared, viewer
+from safedmd.protocol.run_log.backlog import append
+from safedmd.protocol.run_log.records import Event
+from safedmd.protocol.wire.frames import Frames, as_frames, as_head
+from safedmd.protocol.wire.port import PAUSE_EVERY, as_calls, now, set_alarm, wait_until
+from safedmd.sim.ordinary import ANSWERED, LATE, as_exchange
+
+BETWEEN = -1  # two samples, beside `ordinary`'s stages
+_OVERRUN, _MISSED, _LATE = int(Event.OVERRUN), int(Event.MISSED), int(Event.LATE)
+
+
+@shared
+class Block(ctypes.Structure):
+    slot: int  # the period of the next sample
+    end: int  # the number of the sample after the last
+    events: int  # for the next record
+    overruns: int  # these four are for the loop to count
+    missed: int
+    late: int
+    longest_miss_run: int
+    hold: int
+    taken: float  # when the last sample was
+    wake_up: float
+    start: float
+    dt: float
+    spin: float
+    needed: float  # of a period, for it to be used
+    signal: int  # where one is noted
+    log: int
+    record_length: int
+    alarm: int
+    alarm_slot: int  # the period at whose start it rings
+    slack: int  # periods
+    exchange: int  # `ordinary`'s function, and its argument
+    exchanged: int
+    advance: int  # the integrator's function, and its argument
+    values: int
+    is_discrete: int
+    sensors: int  # the address of an index for each
+    state: int  # in the record
+    states: int
+
+
+_as_block = viewer(Block)
+
+
+def _run(address: int) -> int:
+    """Gives how far the sample got at which it ended."""
+    own = _as_block(address)
+    block = as_exchange(own.exchanged)
+    frames, calls = as_frames(block.frames), as_calls(block.calls)
+    head, pause, own.alarm_slot = as_head(frames.record), now(calls) + PAUSE_EVERY, -1
+    while block.number < own.end and now(calls) < pause and not integers(own.signal)[0]:
+        _aim_at(own, now(calls) + own.needed)  # a sample that is too late for its answer makes the next late too
+        due = own.start + own.slot * own.dt
+        wait_until(calls, due, own.spin)
+        own.taken = now(calls)
+        own.wake_up = own.taken - due
+        _aim_at(own, own.taken)
+        own.slot += 1
+        block.deadline = own.start + own.slot * own.dt
+        _read(own, frames)
+        stage: int = call(own.exchange, (own.exchanged,))
+        if stage != ANSWERED and (stage != LATE or head.held >= own.hold):
+            return stage
+        is_finite = _apply(own, frames, stage == ANSWERED)
+        _record(own, frames, stage == ANSWERED)
+        if not is_finite:
+            break
+    return BETWEEN
+
+
+@helper
+def _aim_at(own: Block, time: float) -> None:
+    """Give up the periods before that of `time`, and see that the alarm is set."""
+    skipped = math.floor((time - own.start) / own.dt) - own.slot
+    if skipped > 0:
+        own.slot += skipped
+        own.overruns += skipped
+        own.events |= _OVERRUN
+    if own.alarm_slot <= own.slot + min(own.slack, 1):
+        own.alarm_slot = own.slot + 1 + own.slack
+        set_alarm(as_calls(as_exchange(own.exchanged).calls), own.alarm, own.start + own.alarm_slot * own.dt)
+
+
+@helper
+def _read(own: Block, frames: Frames) -> None:
+    for index in range(frames.states):
+        doubles(frames.measurement)[index] = doubles(own.values)[integers(own.sensors)[index]]
+    copy(own.state, own.values, own.states)
+    copy(frames.applied, own.values + 8 * own.states, frames.inputs)
+
+
+@helper
+def _apply(own: Block, frames: Frames, is_answered: bool) -> bool:
+    """The old input acts until the answer came. Gives whether the state is still finite."""
+    values, fraction, lag = doubles(own.values), own.states + frames.inputs, 1.0
+    if is_answered:
+        lag = 0.0 if own.is_discrete else (as_exchange(own.exchanged).arrived - own.taken) / own.dt
+    if lag > 0:
+        values[fraction] = lag
+        call(own.advance, (own.values,))
+    if is_answered:
+        copy(own.values + 8 * own.states, frames.command, frames.inputs)
+    if lag < 1:
+        values[fraction] = 1.0 - lag
+        call(own.advance, (own.values,))
+    total = 0.0
+    for index in range(own.states):
+        total += values[index]
+    return math.isfinite(total)
+
+
+@helper
+def _record(own: Block, frames: Frames, is_answered: bool) -> None:
+    block, head = as_exchange(own.exchanged), as_head(frames.record)
+    late = block.late + (not is_answered)
+    head.events = own.events | _LATE * (late > 0) | _MISSED * (not is_answered)
+    head.clock, head.wake_up = own.taken - own.start, own.wake_up
+    append(own.log, frames.record, 8 * own.record_length)
+    head.held = 0 if is_answered else head.held + 1
+    own.missed += not is_answered
+    own.late += late
+    own.longest_miss_run = max(own.longest_miss_run, head.held)
+    own.events = block.late = 0
+    block.number += 1
+    if is_answered:
+        own.needed = min(1.1 * head.round_trip, 0.9 * own.dt)
+
+
+def compiled() -> Any:
+    return compile_native(_run, "int64(int64)")
