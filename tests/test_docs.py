@@ -17,8 +17,8 @@ MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 PACKAGES = ["designer", "designer.report", "designer.paper", "runtime", "sim", "protocol", "examples"]
 
 
-# The tutorial runs from an installed wheel, in test_install.py. The code map has no snippet.
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem not in ("tutorial", "code-map")], ids=lambda p: p.name)
+# The tutorial runs from an installed wheel, in test_install.py. The other two have no snippet.
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem not in ("tutorial", "terms", "code-map")], ids=lambda p: p.name)
 def test_the_snippets_run(page, tmp_path):
     assert run_page(page, tmp_path, Path(sys.executable).parent) > 0
 
