@@ -11,7 +11,6 @@ from safedmd.protocol.errors import LoopFault
 from safedmd.protocol.wire.link import Progress
 
 _DRAW_EVERY = 0.2
-_ERASE = "\r\x1b[K"
 
 
 @contextlib.contextmanager
@@ -60,7 +59,8 @@ def _show(progress: Progress, closing: threading.Event) -> None:
         text = "".join(f"{line}\n" for line in lines)
         if live:
             status = f"waiting for {waiting_for}" if waiting_for else progress.describe()
-            text = _ERASE + text + ("" if last else status[: _columns() - 1])
+            width = _columns() - 1  # erased with spaces, since the classic Windows console shows escape codes as text
+            text = f"\r{' ' * width}\r{text}{'' if last else status[:width]}"
         if text:
             _write(text)
 

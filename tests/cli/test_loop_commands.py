@@ -228,8 +228,8 @@ def test_a_terminal_gets_a_status_line(endpoint):
     drawn = os.read(screen, 1 << 16).decode()
     os.close(screen)
     os.close(terminal)
-    assert re.search(r"\r\x1b\[Kt = 0\.\d\d s .*missed \d+", drawn)
-    assert drawn.endswith("\r\x1b[K")
+    assert re.search(r"\r {79}\rt = 0\.\d\d s .*missed \d+", drawn)
+    assert (drawn.endswith(" \r"), "\x1b" in drawn) == (True, False)  # the classic Windows console has no escape codes
     assert b"100 samples, done" in summary
 
 
