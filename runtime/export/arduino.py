@@ -74,7 +74,7 @@ void loop()
     {real} x[{PREFIX}_STATES], u[{PREFIX}_INPUTS];
     readSensors(x);
 {reference}{early}    const int status = {prefix}_step(x, u);
-    if (status < {PREFIX}_SINGULAR && (long)(micros() - due) < 0) {{
+    if (missed <= HOLD && status < {PREFIX}_SINGULAR && (long)(micros() - due) < 0) {{
         memcpy(applied, u, sizeof applied);
         missed = 0;
     }} else {{

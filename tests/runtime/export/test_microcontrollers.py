@@ -83,29 +83,39 @@ def test_double_is_refused_by_a_board_that_has_none(tmp_path):
     assert "no wider than float" in build_sketch(tmp_path).stderr
 
 
-@needs_compiler
-@pytest.mark.parametrize("file", [pendulum_controller(), filtered_controller()], ids=["at once", "delayed"])
-def test_the_sketch_keeps_time_holds_and_stops(tmp_path, file):
-    """On this machine, with a clock that wraps round, and a sensor that fails from its fourth reading on."""
-    export(file, tmp_path, "--precision=double")
-    sketch = (tmp_path / "libraries/rig/examples/Control/Control.ino").read_text()
-    sketch = sketch.replace("] = NAN;", "] = readings < 3 ? 0.1 : NAN;").replace(
-        "readSensors(x);", "readSensors(x), ++readings;"
-    )
+def run_sketch(file, folder, reading):
+    """(times, last input) of each write on this machine, with a clock that wraps round. `reading` is C."""
+    export(file, folder, "--precision=double")
+    sketch = (folder / "libraries/rig/examples/Control/Control.ino").read_text()
+    sketch = sketch.replace("] = NAN;", f"] = {reading};").replace("readSensors(x);", "readSensors(x), ++readings;")
     last = len(file.inputs) - 1
     sketch = sketch.replace(f"(void)u[{last}];", f'printf("%ld %.17g\\n", (long)(now + 15000), u[{last}]);')
     head = "".join(f"#include <{name}.h>\n" for name in ("math", "stdbool", "stdio", "string"))
     head += "unsigned long now = -15000ul, readings;\n#define micros() now\n"
-    (tmp_path / "main.c").write_text(
+    (folder / "main.c").write_text(
         f"{head}{sketch}int main() {{ setup(); for (int i = 0; i < 5000; ++i, now += 100) loop(); }}"
     )
-    source = tmp_path / "libraries/rig/src"
-    subprocess.run(["cc", "-I", source, "main.c", source / "safedmd_controller.c", "-lm"], cwd=tmp_path, check=True)
-    times, inputs = np.array(subprocess.check_output([tmp_path / "a.out"]).split(), float).reshape(-1, 2).T
+    source = folder / "libraries/rig/src"
+    subprocess.run(["cc", "-I", source, "main.c", source / "safedmd_controller.c", "-lm"], cwd=folder, check=True)
+    return np.array(subprocess.check_output([folder / "a.out"]).split(), float).reshape(-1, 2).T
+
+
+@needs_compiler
+@pytest.mark.parametrize("file", [pendulum_controller(), filtered_controller()], ids=["at once", "delayed"])
+def test_the_sketch_keeps_time_holds_and_stops(tmp_path, file):
+    times, inputs = run_sketch(file, tmp_path, "readings < 3 ? 0.1 : NAN")
     controller = Controller(file)
     good = [controller(np.full(len(controller.state), 0.1))[-1] for _ in range(3)]
     assert inputs == pytest.approx([0, *[0] * file.delay, *good, *[good[-1]] * 20, 0])
     assert times[1:25].tolist() == list(range(0, 240_000, 10_000))
+
+
+@needs_compiler
+@pytest.mark.parametrize(("periods", "stops"), [(10, False), (30, True)])
+def test_the_sketch_stops_after_one_long_stall(tmp_path, periods, stops):
+    stalling = f"(now += readings == 3 ? {periods} * PERIOD / 2 : 0, 0.1)"  # for each of two sensors
+    _, inputs = run_sketch(pendulum_controller(), tmp_path, stalling)
+    assert (inputs[-1] == 0, len(inputs) < 10) == (stops, stops)
 
 
 def test_a_library_replaces_only_an_export_and_needs_a_period_that_it_can_keep(tmp_path, capsys):
