@@ -17,12 +17,14 @@ result = design(problem)
 with tempfile.TemporaryDirectory() as folder:
     steps, log = Path(folder, "steps.csv"), Path(folder, "run.log")
     steps.write_text("time,arm\n0,0\n1,0.5\n4,-0.5\n")
-    rig = problem.rig(x0={"arm": 0}, disturbances=[{"signal": "volts", "offset": 0.25, "start": 7.0}])
-    rig.run(Controller(result.controller), duration=10, lockstep=True, reference=steps, log=log)
+    rig = problem.rig(x0={"arm": 0})
+    rig.run(Controller(result.controller), duration=8, lockstep=True, reference=steps, log=log)
     figure = Figure((9, 3.7), layout="constrained")
     axes = figure.subplot_mosaic([["arm"], ["tilt"], ["volts"]], sharex=True, height_ratios=[2, 1, 1])
     for name, axis in axes.items():
-        plot_run(axis, log, signal=name)
+        plot_run(axis, log, controller=result if name == "volts" else None, signal=name)
+for name in ("tilt", "volts"):
+    axes[name].legend([], []).remove()
 for name in ("arm", "tilt"):
     axes[name].set_xlabel("")
 
