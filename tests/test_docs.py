@@ -14,11 +14,11 @@ from support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+NOT_RUN = ("tutorial", "terms", "code-map")  # test_install.py runs the first from a wheel; the others have no snippet
 PACKAGES = ["designer", "designer.report", "designer.paper", "runtime", "sim", "protocol", "examples"]
 
 
-# The tutorial runs from an installed wheel, in test_install.py. The other two have no snippet.
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem not in ("tutorial", "terms", "code-map")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem not in NOT_RUN], ids=lambda page: page.name)
 def test_the_snippets_run(page, tmp_path):
     assert run_page(page, tmp_path, Path(sys.executable).parent) > 0
 
