@@ -1,6 +1,7 @@
 """The small pieces of linear algebra that every stage uses."""
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from safedmd.protocol.arrays import Array, Indices
 
@@ -55,3 +56,13 @@ def is_positive(matrix: Array) -> bool:
     if not (np.array_equal(matrix, matrix.T) and (diagonal > 0).all()):
         return False
     return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 0)
+
+
+def lq_gain(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = None) -> Array | None:
+    """K for u = Kx that minimises Σ xᵀQx + 2xᵀ·cross·u + uᵀRu, or None if no input stabilises the plant."""
+    try:
+        cost = solve_discrete_are(A, B, Q, R, s=cross)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    pull = B.T @ cost @ A
+    return np.asarray(-np.linalg.solve(R + B.T @ cost @ B, pull if cross is None else pull + cross.T), dtype=float)

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
+from safedmd.designer.linear_algebra import lq_gain
 from safedmd.designer.methods.base import Method, Task, dictionary_for, regress
 from safedmd.designer.model.surrogate import Regression
 from safedmd.designer.problem.outline import Outline
@@ -33,14 +33,10 @@ def design_lqr(outline: Outline, settings: Settings, regression: Regression) -> 
     surrogate = regression.solve_linear()
     A, B = surrogate.A, surrogate.B_0
     size, m = B.shape
-    R = settings.input_weight * np.eye(m)
-    try:
-        cost = solve_discrete_are(A, B, settings.state_weight * np.eye(size), R)
-    except (np.linalg.LinAlgError, ValueError):
+    if (K := lq_gain(A, B, settings.state_weight * np.eye(size), settings.input_weight * np.eye(m))) is None:
         raise CertificationError(
             "the Riccati equation has no solution: the linear surrogate is unstabilisable; change the dictionary, "
             "or add an input",
             {"cause": "unstabilisable"},
-        ) from None
-    K = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A).astype(float)
+        )
     return outline.controller("lqr", regression.dictionary, K, np.zeros((m, m * size)), None)

@@ -1,8 +1,9 @@
 """What a plan minimises, and where it must end. Everything here is in a knot's units."""
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov
 
+from safedmd.designer.linear_algebra import lq_gain
 from safedmd.designer.model.linear import jacobians
 from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array
@@ -47,12 +48,10 @@ def design_objective(
 def _lq_gain(F: Array, weights: Array) -> Array:
     size = len(F)
     A, B, R, cross = F[:, :size], F[:, size:], weights[size:, size:], weights[:size, size:]
-    try:
-        S = solve_discrete_are(A, B, weights[:size, :size], R, s=cross)
-    except (np.linalg.LinAlgError, ValueError):
+    if (gain := lq_gain(A, B, weights[:size, :size], R, cross)) is None:
         raise CertificationError(
             "the model of the whole ranges is unstabilisable at the setpoint, so it is too poor to plan on; narrow "
             'the ranges, add the missing terms to the dictionary, or use method = "state"',
             {"cause": "dictionary"},
-        ) from None
-    return np.asarray(-np.linalg.solve(R + B.T @ S @ B, B.T @ S @ A + cross.T), dtype=float)
+        )
+    return gain

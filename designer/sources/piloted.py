@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import null_space, solve_discrete_are
+from scipy.linalg import null_space
 
 from safedmd.designer.data.samples import Samples
 from safedmd.designer.data.sampling import Sampling
 from safedmd.designer.data.setpoint import find_rest
+from safedmd.designer.linear_algebra import lq_gain
 from safedmd.designer.model.linear import jacobians
 from safedmd.designer.problem.box import Box
 from safedmd.designer.problem.outline import Outline
@@ -73,13 +74,10 @@ def _flights(plant: Plant, rng: np.random.Generator) -> list[tuple[Array, Array]
         ),
     )
     A, B = jacobians(plant, box, 0.05)  # wide, so that dry friction does not pass for great damping
-    try:
-        P = solve_discrete_are(A, B, np.eye(n), 0.25 * np.eye(m))
-    except (np.linalg.LinAlgError, ValueError):
+    if (K := lq_gain(A, B, np.eye(n), 0.25 * np.eye(m))) is None:
         raise CertificationError(
             "no feedback can hold these equations at the setpoint; add an input", {"cause": "unstabilisable"}
-        ) from None
-    K = -np.linalg.solve(0.25 * np.eye(m) + B.T @ P @ B, B.T @ P @ A)
+        )
     rests = null_space(np.hstack([A - np.eye(n), B]), rcond=1e-10)
     rests /= np.abs(rests).sum(axis=1).max()
     slowest = int(np.clip(2 / (1 - np.abs(np.linalg.eigvals(A + B @ K)).max()), 20, _SAMPLES / 4))

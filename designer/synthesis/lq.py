@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from safedmd.designer.linear_algebra import delayed
+from safedmd.designer.linear_algebra import delayed, lq_gain
 from safedmd.designer.model.linear import Dynamics, jacobians, peak_of, sensitivity
 from safedmd.designer.problem.box import Box
 from safedmd.designer.problem.outline import Outline
@@ -46,12 +46,7 @@ class LinearPlant:
     def gain(self, effort: float = 1.0) -> Array | None:
         """Every mode decays faster than was asked for, with some room for the model's error."""
         growth = np.exp(1.1 * (self.rate or 0.0))
-        A, B, R = growth * self.A, growth * self.B, effort * self.R
-        try:
-            cost = solve_discrete_are(A, B, self.Q, R)
-        except (np.linalg.LinAlgError, ValueError):
-            return None
-        return np.asarray(-np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A), dtype=float)
+        return lq_gain(growth * self.A, growth * self.B, self.Q, effort * self.R)
 
     def peak(self, K: Array | None) -> float:
         """M_s; infinite for a loop that is unstable."""
