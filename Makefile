@@ -10,8 +10,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=
 demo: .venv/demo.stamp
 	$(BIN)/safedmd demo
 
+# The tests start hundreds of processes, which should not each compile the source.
 test: .venv/test.stamp
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -16,3 +17,7 @@ def loop_path(request, monkeypatch):
     """Runs a test on each of the loop's paths."""
     monkeypatch.setenv("SAFEDMD_LOOP", request.param)
     return request.param if sys.platform == "linux" else "python"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that the libraries have imported
