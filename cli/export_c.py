@@ -40,9 +40,11 @@ def run(arguments: argparse.Namespace) -> int:
     error = measure_float_error(file) if single else None
     paths = [str(path) for path in write_sources(sources, arguments.output)]
 
+    written = f"the Arduino library {arguments.output}" if arguments.arduino else " and ".join(paths)
     lines = [
-        f"wrote {(' and ' if len(paths) == 2 else ', ').join(paths)} ({file.name}, {file.grade})",
+        f"wrote {written} ({file.name}, {file.grade})",
         f"  int {arguments.prefix}_step(const {real} *x, {real} *u), to be called every {file.dt:g} s",
+        *[f"  fill in the two functions of {sketch}, and check its SAFE_INPUT"] * (SKETCH in sources),
         *(_describe(error) if error else []),
     ]
     result = {

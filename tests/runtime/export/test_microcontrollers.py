@@ -120,7 +120,7 @@ def test_the_sketch_stops_after_one_long_stall(tmp_path, periods, stops):
 
 def test_a_library_replaces_only_an_export_and_needs_a_period_that_it_can_keep(tmp_path, capsys):
     assert export(pendulum_controller(), tmp_path) == 0
-    capsys.readouterr()
+    assert "check its SAFE_INPUT" in capsys.readouterr().out
     assert export(pendulum_controller(), tmp_path, "--json") == 0
     assert json.loads(capsys.readouterr().out)["precision"] == "float"
     sketch = tmp_path / "libraries/rig/examples/Control/Control.ino"
