@@ -64,6 +64,12 @@ def collect(
     log = CsvLog(output, problem)
     collector = _Collector(problem, experiment, controller, log, progress)
     fault = None
+    for signal in problem.inputs if controller is None else ():
+        if signal.setpoint in (signal.low, signal.high):
+            progress.warn(
+                f"{signal.name} is excited about {signal.setpoint:g}, the end of its range; give roughly the value "
+                "that holds the plant under [setpoint]"
+            )
     with Interrupts() as interrupts:
         try:
             for _ in range(experiment.episodes):

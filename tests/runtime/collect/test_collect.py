@@ -138,6 +138,13 @@ def test_an_episode_ends_as_soon_as_a_state_leaves_its_range(collecting):
     assert "outside [-1, 2]" in result["warnings"][0]
 
 
+def test_an_input_that_would_idle_at_its_limit_is_pointed_out(collecting):
+    run = collecting("dt = 0.01\noutputs.x = [-1, 2]\ninputs.u = [0, 3]", "--duration", 0.1)
+    run.serve()
+    (warning,) = run.result()["warnings"]
+    assert warning.startswith("u is excited about 0, the end of its range")
+
+
 def test_a_plant_may_recover_unexcited(collecting):
     run = collecting(LAG, "--recover", 0.2, "--duration", 1)
     _, applied = run.serve(4.0)
