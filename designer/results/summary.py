@@ -15,8 +15,8 @@ from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.disk import PathLike
 
 GRADE_MEANINGS = {
-    "validated": "the LMIs hold, and an independent check found no counter-example",
-    "assumed": "the LMIs hold, but evidence for the error bound is missing, or speaks against it",
+    "validated": "the proof holds, and an independent check found no counter-example",
+    "assumed": "the proof holds, but evidence for the error bound is missing, or speaks against it",
     "uncertified": "a baseline with no certificate; nothing says that it is stable",
 }
 
@@ -124,7 +124,7 @@ def design_rows(controller: ControllerFile) -> Rows:
                 + _delay(evidence["simulated_tolerance"], controller.delay),
             ),
         ]
-    if "reference_speed" in evidence:
+    if evidence.get("reference_range") and "load" in evidence:
         rows.append(("Tracking", _tracking(evidence)))
     if evidence.get("margins"):
         rows.append(("Margins", _margins(evidence["margins"])))
@@ -170,8 +170,10 @@ def _planner_rows(evidence: Mapping[str, Any]) -> Rows:
 
 
 def _tracking(evidence: Mapping[str, Any]) -> str:
+    speeds = evidence.get("reference_speed", {})
     spans = ", ".join(
-        f"{name} from {low:.3g} to {high:.3g} (moved at {evidence['reference_speed'][name]:.2g} a second or faster)"
+        f"{name} from {low:.3g} to {high:.3g}"
+        + (f" (moved at {speeds[name]:.2g} a second or faster)" if name in speeds else "")
         for name, (low, high) in evidence["reference_range"].items()
     )
     loads = ", ".join(f"±{size:.3g} on {name}" for name, size in evidence["load"].items())

@@ -33,6 +33,7 @@ def test_the_learned_model_stands_in_for_the_rig(tmp_path, monkeypatch):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     for words in ("Measured against predicted", "with its doubt", "The settling band", "Run completed", "not the ones"):
         assert words in page
+    assert "V went from" not in page
     assert all(b"<svg" in base64.b64decode(image) for image in re.findall(r"base64,([^\"]+)", page))
 
 
@@ -42,3 +43,5 @@ def test_the_demo_balances_equations_that_it_sees_only_through_two_encoders(tmp_
     assert (result["grade"], result["design"]["method"], result["run"]["mismatches"]) == ("validated", "observer", 0)
     assert (np.abs(result["sim"]["final_state"][:2]) < result["design"]["settles_within"]).all()
     assert abs(result["design"]["steady_input"][0] + 0.2) < 0.02
+    low, high = result["design"]["reference_range"]["arm"]
+    assert f"references of arm from {low:.3g} to {high:.3g}," in (tmp_path / "report.html").read_text(encoding="utf-8")
