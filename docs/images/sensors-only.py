@@ -22,9 +22,8 @@ with tempfile.TemporaryDirectory() as folder:
     figure = Figure((9, 3.7), layout="constrained")
     axes = figure.subplot_mosaic([["arm"], ["tilt"], ["volts"]], sharex=True, height_ratios=[2, 1, 1])
     for name, axis in axes.items():
-        plot_run(axis, log, controller=result if name == "volts" else None, signal=name)
-for name in ("tilt", "volts"):
-    axes[name].legend([], []).remove()
+        plot_run(axis, log, signal=name)
+axes["tilt"].legend().remove()
 for name in ("arm", "tilt"):
     axes[name].set_xlabel("")
 
