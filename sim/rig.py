@@ -1,6 +1,7 @@
 """Serving one's own hardware or simulator to a controller."""
 
 import math
+import os
 import struct
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -55,8 +56,11 @@ class Rig:
             raise InputError("Rig: `read` and `apply` must be functions; pass them without calling them")
         if isinstance(problem, Mapping):
             self._problem = ProblemFile.from_table(Table(problem, "Rig"), Path())
-        else:
+        elif isinstance(problem, str | os.PathLike):
             self._problem = ProblemFile.load(problem)
+        else:
+            found = type(problem).__name__
+            raise InputError(f"Rig: expected a problem file's path, or a dictionary like that file; found a {found}")
         stated = self._problem.root.table("simulation").allow(*settings.KEYS)
         given = {"safe_input": safe_input, "hold": hold, "on_out_of_range": on_out_of_range}
         guard.GuardSettings.read(self._problem, stated)  # so that a fault in the file is blamed on the file

@@ -216,3 +216,8 @@ def test_the_safe_input_is_the_steady_one_even_if_nobody_comes():
 def test_bad_arguments(options):
     with pytest.raises(InputError, match=next(iter(options))):
         Bench(**options)
+
+
+def test_a_problem_that_is_no_path_or_dictionary_is_refused():
+    with pytest.raises(InputError, match="problem file's path"):
+        Rig(object(), read=list, apply=print)
