@@ -14,7 +14,8 @@ from support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
-NOT_RUN = ("tutorial", "terms", "code-map")  # test_install.py runs the first from a wheel; the others have no snippet
+# test_install.py runs the tutorial, from a wheel. The others have no snippet.
+NOT_RUN = ("tutorial", "terms", "method", "formats", "code-map")
 PACKAGES = ["designer", "designer.report", "designer.paper", "runtime", "sim", "protocol", "examples"]
 
 

@@ -79,6 +79,7 @@ class LiftedCertificate:
         return dissipation_margin(successor, P_inverse, decay, held, granted)
 
     def to_json(self) -> dict[str, Any]:
+        """In physical units, and the paper's symbols. Its L is K P, and its L_w is K_w (Λ ⊗ I)."""
         surrogate, bound, region = self.surrogate, self.bound, self.region
         values = {
             "A": surrogate.A,

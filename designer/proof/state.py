@@ -128,6 +128,7 @@ class StateCertificate:
         return np.asarray(enclose(controller.dictionary, K, widths).reach(self.input_slopes) + recycled)
 
     def to_json(self) -> dict[str, Any]:
+        """`multipliers` has λ for each term, then each error direction, then each input if the law saturates."""
         model = self.model
         arrays = {
             "half_widths": model.box.half_widths,
