@@ -15,6 +15,7 @@ from safedmd.designer.results.summary import AnyController, Check, Design, as_co
 from safedmd.designer.sources.kinds import open_for_observer, open_source
 from safedmd.designer.threads import one_blas_thread
 from safedmd.designer.validation.anchors import in_operation
+from safedmd.designer.validation.asked import doubts_about_asked
 from safedmd.designer.validation.closed_loop import plant_size
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample
@@ -42,11 +43,11 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     definition = definition_of(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
     given = replace(definition.given, settle=not file.tracked)  # integrators find the equilibrium by themselves
     with one_blas_thread():
-        margin = certified.verify()
+        margin, unmet = certified.verify(), doubts_about_asked(certified, definition.settings)
         source, doubts = open_source(given).as_witness_for(file)
         certified, shifted = _about_equilibrium(certified, source.outline)
         verdict = source.refute(certified, Confidence(definition.settings.delta), _FRESH_SEED).doubting(
-            *shifted, *doubts
+            *shifted, *doubts, *unmet
         )
         task = Task(source, definition.settings, definition.dictionary, lambda *_: None)
         verdict = method_of(file).check_further(file, task, verdict, _FRESH_SEED)

@@ -154,3 +154,20 @@ def test_frozen_files_open_whole_check_and_run(name):
 
 def test_the_frozen_problem_file_of_version_1_designs():
     assert design(FROZEN / "problem-v1.toml").grade == "validated"
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "words"),
+    [
+        ("lifted-v1", {"track": ["x"]}, "not certified for references of x"),
+        ("state-v1", {"method": "mpc", "rate_limit": {"u": 1}}, "rate_limit is tighter"),
+    ],
+)
+def test_no_kind_of_controller_passes_for_what_it_cannot_do(name, keys, words):
+    with pytest.raises(CertificationError, match=words):
+        check(FROZEN / f"controller-{name}.json", Problem.load(FROZEN / "problem-v1.toml").replace(design=keys))
+
+
+def test_a_proof_without_delay_does_not_validate_a_loop_with_one():
+    problem = Problem.load(FROZEN / "problem-v1.toml").replace(design={"delay": 1})
+    assert check(FROZEN / "controller-state-v1.json", problem).grade == "assumed"
