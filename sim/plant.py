@@ -61,6 +61,10 @@ class Plant:
         equations = tuple(equation(name) for name in names(problem.plant_states))
         return cls(problem.plant_states, inputs, problem.dt, equations, "update" in table, section.where())
 
+    @property
+    def noun(self) -> str:
+        return "equations" if self.own is None else "simulator"
+
     def step(self, states: Array, inputs: Array, fraction: float = 1.0) -> Array:
         """The states after `fraction` of a sample under held inputs; a map takes whole samples only."""
         if self.discrete:

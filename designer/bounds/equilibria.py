@@ -53,7 +53,8 @@ class Cover:
 
     def distance(self, rows: Array, P_inverse: Array) -> float:
         """A bound on the norm of rows·δ."""
-        return float(extents(self.centres @ rows.T, P_inverse).max() + extents(rows.T, P_inverse) @ self.radii)
+        furthest = extents(self.centres @ rows.T, P_inverse).max(initial=0)
+        return float(furthest + extents(rows.T, P_inverse) @ self.radii)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ class Equilibria:
             found = cls(model, slopes, bound, law, span, load, states, commands, probes, channels_for(acting))
             if (cover := found.cover()) is None or not (cover.reach(commands) < 1).all():
                 return None
-            if ((needed := cover.reach(commands + loads)) <= acting).all():
+            if ((needed := cover.reach(commands + loads)) <= acting).all() or undriven.all():
                 return found
             acting = 1.1 * needed
         return None

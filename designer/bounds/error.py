@@ -31,6 +31,23 @@ class SlopeBound(RowBound):
 
     offsets: Array
 
+    @property
+    def is_usable(self) -> bool:
+        return bool((self.gains < 1e3).all() and np.isfinite(self.offsets).all())
+
+
+@dataclass(frozen=True, eq=False)
+class StationBounds:
+    """Each station's `gains` in a `SlopeBound` on its box, and on the `core` share of it that holds equilibria."""
+
+    gains: Array
+    core_gains: Array
+    core: float
+    offsets: Array
+
+    def bound(self, gains: Array) -> SlopeBound:
+        return SlopeBound(np.eye(len(gains)), gains, np.eye(gains.shape[1]), self.offsets)
+
 
 @dataclass(frozen=True, eq=False)
 class ProportionalBound:

@@ -53,35 +53,54 @@ def bound_rows(family: Family, model: StateModel) -> RowBound:
 
 def bound_slopes(family: Family, model: StateModel) -> SlopeBound:
     """The same for how much the error can differ between any two points of the box."""
-    box, rng, size = model.box, np.random.default_rng(2), len(model.box.centre)
+    pairs = Pairs(partial(_residuals, family, model), model.box, family.draw)
+    shape = _leaning(
+        *pairs.changes(pairs.starts), least=1e-5
+    )  # a position that nothing depends on costs next to nothing
+    factors = pairs.worst_factors(lambda steps, _: shape.at(steps))
+    return SlopeBound(shape.directions, shape.gains * factors[:, None] + pairs.floor, shape.probes, pairs.offsets())
 
-    def changes(points: Array) -> tuple[Array, Array]:
+
+class Pairs:
+    """The search over two points of a box, and shares like those that `draw` gives, for `residuals(w, shares)`."""
+
+    def __init__(
+        self, residuals: Callable[[Array, Array], Array], box: Box, draw: Callable[[int, np.random.Generator], Array]
+    ) -> None:
+        self._residuals, self._box, self._draw = residuals, box, draw
+        rng, size = self._rng, self._size = np.random.default_rng(2), len(box.centre)
+        ends = [spread_over_cube(_STARTS, size, rng), rng.permutation(spread_over_cube(_STARTS, size, rng))]
+        self.starts = np.hstack([*ends, rng.uniform(-1, 1, (_STARTS, 1)), draw(_STARTS, rng)])
+        self._shares = self.starts.shape[1] - 2 * size - 1
+        self.floor = 100 * rounding_floor(box)  # for the gains: differences of differences round worse
+
+    def changes(self, points: Array) -> tuple[Array, Array]:
         """(a step, what it does to the residual). Short steps show steep places, and long ones show jumps."""
-        w, directions, length, shares = np.split(points, [size, 2 * size, 2 * size + 1], axis=1)
+        w, directions, length, shares = np.split(points, [self._size, 2 * self._size, 2 * self._size + 1], axis=1)
         directions = directions / (np.abs(directions).max(axis=1, keepdims=True) + 1e-300)
         other = np.clip(w + directions * _SHORTEST ** ((1 - length) / 2), -1, 1)
-        ends = np.stack([w * box.stretch(w), other * box.stretch(other)])
-        residuals = _residuals(family, model, ends, shares)
-        return ends[1] - ends[0], residuals[1] - residuals[0]
+        ends = np.stack([w * self._box.stretch(w), other * self._box.stretch(other)])
+        return ends[1] - ends[0], np.diff(self._residuals(ends, shares), axis=0)[0]
 
-    starts = [spread_over_cube(_STARTS, size, rng), rng.permutation(spread_over_cube(_STARTS, size, rng))]
-    points = np.hstack([*starts, rng.uniform(-1, 1, (_STARTS, 1)), family.draw(_STARTS, rng)])
-    shape = _leaning(*changes(points), least=1e-5)  # a position that nothing depends on should cost next to nothing
+    def worst_factors(self, allowed: Callable[[Array, Array], Array]) -> Array:
+        """How many times `allowed(steps, shares)` bounds each row's change."""
 
-    def ratios(points: Array) -> Array:
-        steps, differences = changes(points)
-        return np.where(
-            np.abs(steps).max(axis=1, keepdims=True) > _NEAREST, np.abs(differences) / (shape.at(steps) + 1e-300), 0
-        )
+        def ratios(points: Array) -> Array:
+            steps, differences = self.changes(points)
+            sizes = np.abs(differences) / (allowed(steps, points[:, 2 * self._size + 1 :]) + 1e-300)
+            return np.where(np.abs(steps).max(axis=1, keepdims=True) > _NEAREST, sizes, 0)
 
-    factors = SAFETY * maximise(ratios, points, rng, absolute=size + 1 + family.size)[0]
-    gains = shape.gains * factors[:, None] + 100 * rounding_floor(box)  # differences of differences round worse
+        return SAFETY * maximise(ratios, self.starts, self._rng, absolute=self._size + 1 + self._shares)[0]
 
-    def offsets(shares: Array) -> Array:
-        return np.abs(_residuals(family, model, np.zeros((len(shares), size)), shares))
+    def offsets(self) -> Array:
+        """The largest residual at the box's centre."""
 
-    at_setpoint = maximise(offsets, family.draw(200, rng), rng, absolute=family.size)[0] if family.size else 0 * factors
-    return SlopeBound(shape.directions, gains, shape.probes, SAFETY * at_setpoint)
+        def sizes(shares: Array) -> Array:
+            return np.abs(self._residuals(np.zeros((len(shares), self._size)), shares))
+
+        if not self._shares:
+            return np.zeros(self._box.n)
+        return SAFETY * maximise(sizes, self._draw(200, self._rng), self._rng, absolute=self._shares)[0]
 
 
 def _residuals(family: Family, model: StateModel, w: Array, shares: Array) -> Array:

@@ -48,9 +48,7 @@ def describe_region(certified: Certified, source: Source, verdict: Verdict) -> d
             "held_samples": tolerance.held,
             "simulated_on": "plant" if on_plant else "model",
         },
-        "advice": _advice(
-            certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay, not verdict.missing
-        ),
+        "advice": _advice(certified, source, region.extents[:n] / ranges.states, effort, tolerance.delay, verdict),
     }
 
 
@@ -113,7 +111,7 @@ def _describe_fit(model: Dynamics, box: Box, dt: float) -> dict[str, Any]:
 
 
 def _advice(
-    certified: Certified, source: Source, reach: Array, effort: Array, delay: float, validated: bool
+    certified: Certified, source: Source, reach: Array, effort: Array, delay: float, verdict: Verdict
 ) -> list[str]:
     controller, advice = certified.controller, []
     commands_escape = (effort > 1).any() and not controller.enforce_ranges
@@ -124,12 +122,14 @@ def _advice(
         advice.append(
             f"The inputs go beyond their ranges, {spans}; remove enforce_ranges = false before using a real actuator."
         )
-    elif not validated:
+    elif verdict.missing:
         advice.append("Supply what is missing before relying on this controller, and try it with care until then.")
-    elif (reach > _BINDS).all():
-        advice.append("The region reaches every state range; widen the ranges for a larger one.")
+    elif verdict.facts.get("peak_level", 0) > 1:
+        advice.append("A step and a load may show as status 2 for a while; ask for a smaller reference_range or load.")
     elif controller.tracked:
         advice.append("For references that move faster, ask for a narrower reference_range, or widen the ranges.")
+    elif (reach > _BINDS).all():
+        advice.append("The region reaches every state range; widen the ranges for a larger one.")
     elif (effort > 0.9).any():
         binding = ", ".join(signal.name for signal, share in zip(controller.inputs, effort, strict=True) if share > 0.9)
         advice.append(f"The range of {binding} limits the region; widen it, or ask for a longer time_constant.")

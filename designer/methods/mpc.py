@@ -1,5 +1,6 @@
 """`method = "mpc"`: the `state` design, and a planner that brings far more starts into its region."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,10 @@ from safedmd.protocol.signals import has_filters, names
 
 NEEDS_STATES = (
     '"mpc" needs every state measured: an estimate starts wrong and lags, so no start could honestly be called covered'
+)
+_RELIEVED = (
+    "Steps of the references and the load can take V above 1. The planner then takes the loop from the law, and "
+    "nothing is proved; ask for a narrower reference_range or a smaller load."
 )
 
 
@@ -50,8 +55,10 @@ class MpcMethod(StateMethod):
 
     def grade(self, task: Task, model: Fit, candidate: Proved) -> ControllerFile:
         terminal = replace(super().grade(task, model, candidate), method=self.name)
-        controller, verdict = add_planner(terminal, task.source, task.settings, task.progress)
-        known, found = terminal.evidence, verdict.described()
+        # The law may have no use for observables that the plans need.
+        observables = model.regression.dictionary.observables
+        controller, verdict = add_planner(terminal, observables, task.source, task.settings, task.progress)
+        known, found = terminal.evidence, verdict.doubting(*_relieved(terminal.evidence["check"])).described()
         evidence = {key: known[key] + found[key] for key in ("tested", "missing")} | {
             "statement": f"{known['statement']} {found['statement']}".strip(),
             "region_volume": known["volume"],
@@ -64,22 +71,18 @@ class MpcMethod(StateMethod):
         )
 
     def check_further(self, controller: ControllerFile, task: Task, verdict: Verdict, seed: int) -> Verdict:
-        assert controller.planner is not None
-        verdict = super().check_further(controller, task, verdict, seed)
-        asked, kept = task.settings.planning.rate_limit, controller.planner.rate_limit
-        if asked is not None and (kept is None or (kept > asked).any()):
-            raise CertificationError(
-                "refuted: this problem's rate_limit is tighter than the controller's; design one for this problem",
-                {"cause": "refuted", "grade": "refuted"},
-            )
         plans = refute_plans(controller, task.source, Confidence(task.settings.delta), seed)
         return replace(
-            verdict.doubting(*plans.missing),
+            verdict.doubting(*plans.missing, *_relieved(verdict.facts)),
             tested=verdict.tested + plans.tested,
             statement=f"{verdict.statement} {plans.statement}".strip(),
             counter_example=verdict.counter_example or plans.counter_example,
             facts=verdict.facts | {"planner": plans.facts},
         )
+
+
+def _relieved(facts: Mapping[str, Any]) -> tuple[str, ...]:
+    return (_RELIEVED,) * bool(facts.get("peak_level", 0) > 1)
 
 
 def _describe(controller: ControllerFile) -> dict[str, Any]:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from safedmd.designer.data.family import Family
 from safedmd.designer.data.timing import USE_OUTPUTS
 from safedmd.designer.methods.modeller import Modeller
 from safedmd.designer.methods.reach import is_beyond_reach, least_reached
 from safedmd.designer.model.linear import jacobians
+from safedmd.designer.sources.queried import Askable
 from safedmd.designer.synthesis.search import Search
 from safedmd.protocol.arrays import Array
 from safedmd.protocol.errors import CertificationError
@@ -38,6 +40,8 @@ def _find_cause(modeller: Modeller) -> tuple[str, str]:
                 f"the time constant asked for is too short; {source.outline.dt / slower.rate:.3g} s can be "
                 "certified. Ask for a longer one, or leave it out"
             )
+    if _holds_nominal_plant(modeller):
+        return "tolerance", "the plant as it is given can be held, but not all of [plant.tolerance]; narrow that"
     if settings.delay and _feasible(replace(modeller, settings=replace(settings, delay=0))):
         return "dt", "a whole sample of delay is too much at this dt; sample faster, or remove `delay`"
 
@@ -118,6 +122,14 @@ def _why_no_references(modeller: Modeller) -> tuple[str, str] | None:
         "the setpoint can be held, but the model is not accurate enough around it for references. Remove `track`, add "
         "what the model lacks to the dictionary, or give more data or narrower tolerances"
     )
+
+
+def _holds_nominal_plant(modeller: Modeller) -> bool:
+    """False unless there is a tolerance to leave out."""
+    source = modeller.source
+    if not isinstance(source, Askable) or not source.family.size:
+        return False
+    return _feasible(replace(modeller, source=replace(source, family=Family(source.plant))))
 
 
 def _feasible(modeller: Modeller) -> bool:

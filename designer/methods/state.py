@@ -11,7 +11,7 @@ from safedmd.designer.bounds.sectors import enclose
 from safedmd.designer.methods.base import Task
 from safedmd.designer.methods.certifying import CertifyingMethod, Fit, Proved
 from safedmd.designer.methods.modeller import Modeller
-from safedmd.designer.methods.tracking import TrackingSearch
+from safedmd.designer.methods.tracking.search import search_references
 from safedmd.designer.model.linear import Dynamics, jacobians
 from safedmd.designer.model.state_model import UNDRIVEN, StateModel
 from safedmd.designer.model.surrogate import Regression
@@ -19,6 +19,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.designer.problem.outline import Outline
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.state import StateCertificate, own_terms
+from safedmd.designer.proof.stations import StationsCertificate
 from safedmd.designer.proof.tracking import TrackingCertificate
 from safedmd.designer.synthesis.cancelling import Cancelling
 from safedmd.designer.synthesis.formulation import Formulation, Proposal
@@ -27,9 +28,7 @@ from safedmd.designer.synthesis.lq import LinearPlant
 from safedmd.designer.synthesis.search import Search
 from safedmd.designer.synthesis.state import StateFormulation
 from safedmd.designer.synthesis.well_damped import with_margins
-from safedmd.designer.validation.verdict import Verdict
 from safedmd.protocol.arrays import Array
-from safedmd.protocol.errors import CertificationError
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.files.controller_file import ControllerFile
 
@@ -57,7 +56,7 @@ class StateModeller(Modeller):
 
     def best(self, progress: Callable[[float], None]) -> Certified | None:
         if self.settings.goals.track:
-            return TrackingSearch(self, progress).run()
+            return search_references(self, progress)
         largest = Search(self, progress).run()
         if largest is None or self.settings.goals.objective == "region" or not self.source.outline.enforce_ranges:
             return None if largest is None else largest.certified()
@@ -122,26 +121,11 @@ class StateMethod(CertifyingMethod):
 
     def read(self, controller: ControllerFile, where: str = "controller") -> Certified:
         if controller.tracked and controller.lyapunov:
-            return Certified.read(TrackingCertificate, controller, where)
-        return super().read(controller, where)
-
-    def check_further(self, controller: ControllerFile, task: Task, verdict: Verdict, seed: int) -> Verdict:
-        """The problem may ask for more references or more load than the controller is certified for."""
-        goals, certificate = task.settings.goals, self.read(controller).certificate
-        ranges = {signal.name: (signal.low, signal.high) for signal in controller.tracked}
-        lacking = [f"references of {name}" for name in goals.track if name not in ranges] + [
-            f"that reference_range of {name}"
-            for name, (low, high) in goals.reference_range.items()
-            if name in ranges and (low < ranges[name][0] or high > ranges[name][1])
-        ]
-        if goals.load is not None and isinstance(certificate, TrackingCertificate):
-            lacking += ["that load"] * bool((goals.load > certificate.loads * (1 + 1e-9)).any())
-        if lacking:
-            raise CertificationError(
-                f"refuted: the controller is not certified for {lacking[0]}; design one for this problem",
-                {"cause": "refuted", "grade": "refuted"},
+            kind: type[TrackingCertificate] = (
+                StationsCertificate if "stations" in controller.certificate else TrackingCertificate
             )
-        return verdict
+            return Certified.read(kind, controller, where)
+        return super().read(controller, where)
 
     def rows_to_fit(self, task: Task, dictionary: Dictionary) -> int:
         n, m = len(dictionary.states), len(task.source.outline.inputs)

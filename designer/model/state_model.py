@@ -1,5 +1,6 @@
 """The surrogate's state rows as a linear part and a few scalar terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.expressions.dictionary import Dictionary
 from safedmd.protocol.expressions.tree import variables_of
+from safedmd.protocol.signals import Signal
 
 UNDRIVEN = -1
 _NEGLIGIBLE = 1e-5  # of a step
@@ -51,6 +53,12 @@ class StateModel:
             if driver == UNDRIVEN:  # what is dropped is all but linear
                 A = A + (part - directions[-1] @ weights[-1]) @ slopes
         return cls(dictionary, box, A, B, np.hstack(directions), np.vstack(weights), np.array(drivers, dtype=int))
+
+    @classmethod
+    def linear(cls, states: Sequence[Signal], box: Box, slopes: Array) -> "StateModel":
+        """With [A, B] = `slopes`, and no terms."""
+        n, dictionary = box.n, Dictionary.parse(states, [], "dictionary")
+        return cls(dictionary, box, slopes[:, :n], slopes[:, n:], np.zeros((n, 0)), np.zeros((0, n)), np.zeros(0, int))
 
     def terms(self, w: Array) -> Array:
         z = self.dictionary.lift(self.box.physical(w)[0])

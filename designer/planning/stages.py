@@ -40,11 +40,10 @@ _NO_MARGIN_HELPS = (
 
 
 def add_planner(
-    terminal: ControllerFile, source: Source, settings: Settings, progress: Progress
+    terminal: ControllerFile, observables: tuple[str, ...], source: Source, settings: Settings, progress: Progress
 ) -> tuple[ControllerFile, Verdict]:
     progress("Fitting a model to plan on", None)
     outline, asked = source.outline, settings.planning
-    observables = terminal.dictionary.observables
     model = fit_planning_model(outline.states, terminal.inputs, observables, source.for_fitting, source.window)
     low, high, cells = _limits(model, source)
     residuals = _residuals(model, source)

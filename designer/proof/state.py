@@ -166,7 +166,7 @@ class StateCertificate:
         directions = table.array("error_directions", (n, n))
         require(np.allclose(directions.T @ directions, np.eye(n)), "its error bound leaves out a direction")
         saturates, size = "backup" in table, len(controller.states)
-        reach = table.array("input_reach", (2, m)) if saturates else None
+        reach = table.array("input_reach", (2, m)) if saturates or "input_reach" in table else None
         model = StateModel(
             dictionary,
             Box(setpoints(states + controller.inputs), table.array("half_widths", (n + m,)), n, reach),

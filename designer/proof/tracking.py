@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
+from safedmd.designer.bounds.curve import Curve
 from safedmd.designer.bounds.equilibria import Equilibria, IntegralLaw
 from safedmd.designer.bounds.error import SlopeBound
 from safedmd.designer.linear_algebra import balanced_inverse, extents, is_positive
@@ -46,6 +47,16 @@ class TrackingCertificate:
     def errors(self, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
         sizes, allowed = self.base.errors(states, inputs, successors)
         return sizes, allowed + self.offsets
+
+    def error_changes(self, v: Array, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
+        """As `errors`, of the difference within pairs of points about the equilibria of `v`."""
+        model, bound = self.base.model, self.base.bound
+        residuals, w = model.residuals(states, inputs, successors), model.box.relative(states, inputs)
+        return np.abs((residuals[1] - residuals[0]) @ bound.directions), bound.at(w[1] - w[0])
+
+    def close_to_rest(self, v: Array, controller: ControllerFile) -> Array:
+        """A ξ from which to look for the equilibrium of physical references."""
+        return np.asarray(v / self.units(controller)[1] @ self.follows.T)
 
     def shrunk(self, level: float) -> "TrackingCertificate":
         """Fewer starts leave the ellipsoid as it is."""
@@ -88,13 +99,9 @@ class TrackingCertificate:
 
     def verify(self, controller: ControllerFile) -> float:
         """The margin of the primal inequality. Raises unless it is positive and all of the claim holds."""
-        base, recursion, lyapunov = self.base, controller.recursion, controller.lyapunov
+        base, recursion, size = self.base, controller.recursion, len(controller.states)
         assert recursion is not None
-        assert lyapunov is not None
-        box, size = base.model.box, len(controller.states)
-        base.require_box(controller, self.loads)
-        require(base.backup is not None and not controller.K_w.any(), "it is for a clipped law without K_w")
-        assert base.backup is not None
+        require(controller.enforce_ranges and not controller.K_w.any(), "it is for a clipped law without K_w")
         require(is_positive(self.P_inverse), "its ellipsoid is none")
         expected = self.recursion(controller, recursion.limits)
         require(
@@ -106,30 +113,43 @@ class TrackingCertificate:
             self.speeds,
             np.hstack([base.linear_gain(controller), self.K_q]),
             self.K_v,
-            np.pad(base.feedforward, ((0, 0), (0, box.n))),
+            np.pad(base.feedforward, ((0, 0), (0, base.model.box.n))),
             np.hstack([base.input_slopes, self.K_q]),
             base.input_remainder(controller),
         )
+        (rest, margin), P = self._prove(controller, law), balanced_inverse(self.P_inverse)
+        reach = (rest.state_reach + np.sqrt(np.diag(P)))[size:]
+        require((reach < recursion.limits).all(), "an integrator may reach its limit")
+        self._require_governed(controller, rest, P)
+        return margin
+
+    def _prove(self, controller: ControllerFile, law: IntegralLaw) -> tuple[Equilibria | Curve, float]:
+        """The equilibria, and the margin by which the ellipsoid about each shrinks. It must keep the ranges."""
+        base, governor, lyapunov = self.base, controller.governor, controller.lyapunov
+        assert governor is not None
+        assert lyapunov is not None
+        box, P = base.model.box, balanced_inverse(self.P_inverse)
+        base.require_box(controller, self.loads)
+        require(base.backup is not None, "it is for a clipped law")
+        assert base.backup is not None
+        covered = np.abs(governor.span) <= self.span * box.states[law.tracked]
+        require(covered.all(), "the reference range is wider than certified")
         bound = SlopeBound(base.bound.directions, base.bound.gains, base.bound.probes, self.offsets)
         rest = Equilibria.find(base.model, base.slopes, bound, law, self.span, self.load)
         require(rest is not None, "not every reference is proved to have an equilibrium")
         assert rest is not None
-        P = balanced_inverse(self.P_inverse)
         reach = rest.state_reach + np.sqrt(np.diag(P))
         require((reach[: box.n] <= 1).all(), "a state may leave the box in which the error is bounded")
-        require((reach[size:] < recursion.limits).all(), "an integrator may reach its limit")
         effort = rest.input_reach + law.remainder + extents(law.slopes + base.backup, P)
         require((effort < 1).all(), "an input may leave its range")
-        self._require_governed(controller, rest, P)
-        windup = np.pad(self.windup, ((size, 0), (0, 0)))
-        return base.margin(rest.channels, law.K, self.P_inverse, lyapunov.decay, windup)
+        windup = np.pad(self.windup, ((len(controller.states), 0), (0, 0)))
+        return rest, base.margin(rest.channels, law.K, self.P_inverse, lyapunov.decay, windup)
 
-    def _require_governed(self, controller: ControllerFile, rest: Equilibria, P: Array) -> None:
+    def _require_governed(self, controller: ControllerFile, rest: Equilibria | Curve, P: Array) -> None:
         governor, lyapunov, (units, v_units) = controller.governor, controller.lyapunov, self.units(controller)
         assert governor is not None
         assert lyapunov is not None
         size, needs = len(controller.states), Pace.of(rest, self.P_inverse, self.follows, self.load)
-        require((np.abs(governor.span) <= self.span * v_units).all(), "the reference range is wider than certified")
         paced = (governor.costs * v_units >= needs.costs).all() and governor.decay >= lyapunov.decay
         if governor.gauge is not None:
             paced &= _same(governor.gauge, self.gauge(controller)) and governor.gauge_slack >= needs.offset
@@ -140,7 +160,7 @@ class TrackingCertificate:
         require(furthest + doubt + needs.load <= 1, "the region holds starts outside the ellipsoid")
 
     def to_json(self) -> dict[str, Any]:
-        own = {part.name: getattr(self, part.name).tolist() for part in fields(self)[1:]}
+        own = {part.name: getattr(self, part.name).tolist() for part in fields(TrackingCertificate)[1:]}
         return self.base.to_json() | {"tracking": own}
 
     @classmethod
@@ -175,7 +195,7 @@ class Pace:
     offset: float
 
     @classmethod
-    def of(cls, rest: Equilibria, P_inverse: Array, follows: Array, load: Array) -> "Pace":
+    def of(cls, rest: Equilibria | Curve, P_inverse: Array, follows: Array, load: Array) -> "Pace":
         count = follows.shape[1]
         costs = [rest.shift(P_inverse, unit) for unit in np.eye(count, count + len(load))]
         return cls(np.array(costs), rest.shift(P_inverse, np.pad(load, (count, 0))), rest.offset(P_inverse, follows))

@@ -69,7 +69,7 @@ def _failed_starts(portrait: Portrait) -> list[str]:
         failed, failure = ~(levels <= 1.001 * promise + 1e-6).all(axis=0), "do not keep the certified decay"
     if not failed.any():
         return []
-    return [f"On the plant's equations, {failed.sum()} of {failed.size} starts on the region's edge {failure}."]
+    return [f"On {subject.simulated_on}, {failed.sum()} of {failed.size} starts on the region's edge {failure}."]
 
 
 def _failed_plans(portrait: Portrait) -> list[str]:

@@ -96,7 +96,7 @@ class Subject:
 
     @property
     def simulated_on(self) -> str:
-        return "the learned model" if self.plant is None else "the plant's equations"
+        return "the learned model" if self.plant is None else f"the plant's {self.plant.noun}"
 
     @cached_property
     def held_out(self) -> Samples | None:

@@ -63,7 +63,7 @@ class TrackedLoop:
 
     def equilibria(self, dynamics: Dynamics, v: Array) -> Array:
         """One for each row, by Newton's method. NaN where there is none close by."""
-        xi = self.expected(v)
+        xi = self.certificate.close_to_rest(v, self.controller)
         nudges = _NUDGE * np.eye(xi.shape[1])[:, None]
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):

@@ -38,15 +38,16 @@ def check_on_plant(certified: Certified, family: Family, confidence: Confidence,
     share = confidence.share_below(len(uniform))
     verdict = Verdict(
         tested=(
-            f"On the plant's equations, at {trial.count} states: {len(uniform)} uniform over the region, others on "
-            f"its edge, near the setpoint and along {_PATHS} closed-loop paths, and a search for the worst case.",
+            f"On the plant's {family.plant.noun}, at {trial.count} states: {len(uniform)} uniform over the region, "
+            f"others on its edge, near the setpoint and along {_PATHS} closed-loop paths, and a search for the worst "
+            "case.",
             *tolerance_tested(family),
             "At each, V falls at the certified rate"
             + (", the inputs are in range" if controller.enforce_ranges else "")
             + (", and the state stays bounded between samples." if not family.plant.discrete else "."),
         ),
         statement=f"{confidence}, any states at which this fails make up less than "
-        f"{100 * share:.2g}% of the region's volume, provided that the equations describe the plant.",
+        f"{100 * share:.2g}% of the region's volume, {proviso(family)}",
         counter_example=trial.counter_example,
         facts={
             "points": trial.count,
@@ -63,6 +64,10 @@ def check_on_plant(certified: Certified, family: Family, confidence: Confidence,
     if has_filters(controller.states):
         verdict = with_filters(verdict, certified, family)
     return verdict
+
+
+def proviso(family: Family) -> str:
+    return f"provided that the {family.plant.noun} {'describe' if family.plant.own is None else 'describes'} the plant."
 
 
 def tolerance_tested(family: Family) -> list[str]:

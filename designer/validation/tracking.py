@@ -11,7 +11,7 @@ from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.tracking import TrackingCertificate
 from safedmd.designer.validation.anchors import TrackedLoop
 from safedmd.designer.validation.closed_loop import Running, plant_size, simulate
-from safedmd.designer.validation.on_plant import contradiction, tolerance_tested, with_filters
+from safedmd.designer.validation.on_plant import contradiction, proviso, tolerance_tested, with_filters
 from safedmd.designer.validation.region import Region, unit_ball
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
 from safedmd.protocol.arrays import Array, Mask
@@ -40,19 +40,25 @@ def check_tracking(
     cases[_UNIFORM:] = np.clip(2 * cases[_UNIFORM:], -1, 1)
     uniform = int(trial.possible(np.hstack([ball, cases])[:_UNIFORM]).sum()) if controller.delay else _UNIFORM
     worst, _ = maximise(trial.scores, np.hstack([ball, cases]), rng, rounds=12, absolute=others)
-    share = confidence.share_below(uniform)
+    share, (failed, peak) = confidence.share_below(uniform), _runs(trial.loop, family, rng)
     verdict = Verdict(
         tested=(
-            f"On the plant's equations, at {trial.count} states about the equilibria of references and loads from all "
-            f"over their ranges: {uniform} uniform, others on the edge and close by, and a search for the worst case.",
+            f"On the plant's {family.plant.noun}, at {trial.count} states about the equilibria of references and loads "
+            f"from all over their ranges: {uniform} uniform, others on the edge and close by, and a search for the "
+            "worst case.",
             *tolerance_tested(family),
             f"At each, the loop closes in at the certified rate and keeps the ranges, as do {_PATHS} runs with steps "
             "of the references and the load.",
         ),
         statement=f"{confidence}, any cases in which this fails make up less than {100 * share:.2g}% of all, "
-        "provided that the equations describe the plant.",
-        counter_example=trial.counter_example or _failed_run(trial.loop, family, rng),
-        facts={"points": trial.count, "violating_share_below": share, "error_to_bound": float(min(worst[3], 1e300))},
+        + proviso(family),
+        counter_example=trial.counter_example or failed,
+        facts={
+            "points": trial.count,
+            "violating_share_below": share,
+            "error_to_bound": float(min(worst[3], 1e300)),
+            "peak_level": peak,
+        },
     )
     certified = Certified(controller, certificate)
     if worst[3] > 1:
@@ -60,8 +66,11 @@ def check_tracking(
     return with_filters(verdict, certified, family) if has_filters(controller.states) else verdict
 
 
-def _failed_run(loop: TrackedLoop, family: Family, rng: np.random.Generator) -> CounterExample | None:
-    """Half start on the region's edge, under load. The others start at rest, and get it at some time."""
+def _runs(loop: TrackedLoop, family: Family, rng: np.random.Generator) -> tuple[CounterExample | None, float]:
+    """Half start on the region's edge, under load. The others start at rest, and get it at some time.
+
+    It gives any that fails, and the largest V in those from rest.
+    """
     controller, governor, n = loop.controller, loop.controller.governor, plant_size(loop.controller)
     assert governor is not None
     low, high, centre = lows(governor.signals), highs(governor.signals), setpoints(controller.states)[:n]
@@ -72,14 +81,16 @@ def _failed_run(loop: TrackedLoop, family: Family, rng: np.random.Generator) -> 
     sizes = rng.choice([-1, 1], loads.shape) * loop.certificate.loads
     members, law = Members(family, family.draw(_PATHS, rng), loads), Running(controller)
     references = law.references = np.where(rng.random((_PATHS, len(low))) < 0.5, low, high)
+    peak = 0.0
     for step, (states, _) in enumerate(simulate(controller, members, starts, steps, law=law)):
         if len(rows := np.flatnonzero(~(_range_used(controller, states) <= 1 + _SLACK))):
             failure = f"a state has left its range after {step} samples of following references"
-            return CounterExample(states[rows[0]], 1.0, failure + family.in_words(members.shares[rows[0]]))
+            return CounterExample(states[rows[0]], 1.0, failure + family.in_words(members.shares[rows[0]])), peak
+        peak = max(peak, float(controller.level_at(law.w[::2]).max()))
         loads[loaded == step] = sizes[loaded == step]
         turning = rng.random(references.shape) < 2 / steps
         references[turning] = (low + high - references)[turning]
-    return None
+    return None, peak
 
 
 def _range_used(controller: ControllerFile, states: Array) -> Array:
@@ -112,17 +123,13 @@ class _Trial:
             pair, distances, n = np.stack([rest, rest + offsets]), loop.distance(offsets), plant_size(controller)
             following = loop.step(plant, pair, v)
             states, successors = loop.states(pair), loop.states(following)
-            model, bound = loop.certificate.base.model, loop.certificate.base.bound
             acting = loop.acting(pair, v) + plant.loads
-            errors = (
-                np.diff(model.residuals(states[..., :n], acting, successors[..., :n]), axis=0)[0] @ bound.directions
-            )
-            allowed = bound.at(np.diff(model.box.relative(states[..., :n], acting), axis=0)[0])
+            errors, allowed = loop.certificate.error_changes(v, states[..., :n], acting, successors[..., :n])
             columns = [
                 loop.distance(rest - loop.expected(v)) / (1 - governor.budget + governor.gauge_slack),
                 loop.distance(following[1] - following[0]) / distances / controller.lyapunov.decay,
                 np.maximum(_range_used(controller, states[1]), _range_used(controller, successors[1])),
-                (np.abs(errors) / (allowed + 1e-300)).max(axis=1),
+                (errors / (allowed + 1e-300)).max(axis=1),
             ]
         inside = (distances <= 1) & (distances > _NEAREST) & self._possible(pair[1])
         scores = np.where(inside[:, None], np.nan_to_num(np.column_stack(columns), nan=np.inf, posinf=np.inf), -np.inf)

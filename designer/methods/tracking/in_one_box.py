@@ -1,0 +1,100 @@
+"""References whose equilibria all lie in one box about the setpoint, on which the learned model holds."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from safedmd.designer.bounds.equilibria import Equilibria, IntegralLaw
+from safedmd.designer.bounds.error import SlopeBound
+from safedmd.designer.bounds.sectors import slope_range
+from safedmd.designer.methods.tracking.servo import Candidate, Servo, reference_gain
+from safedmd.designer.model.state_model import UNDRIVEN, StateModel
+from safedmd.designer.problem.box import Box, reach_of
+from safedmd.designer.synthesis.cancelling import Cancelling
+from safedmd.designer.synthesis.tracking import BoxFormulation, Target
+from safedmd.protocol.arrays import Array
+from safedmd.protocol.signals import Signal
+
+# Each is (the states' room around the equilibria, the inputs'), in shares of the largest box.
+_WHOLE_INPUTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 1.0), (0.12, 1.0))
+_CLIPPED_INPUTS = ((0.5, 0.4), (0.4, 0.25), (0.25, 0.15), (0.12, 0.05), (0.06, 0.02))
+_RATES = (0.45, 0.1)  # of the slowest mode's
+
+
+class InOneBox:
+    """With `may_clip`, the inputs are held to less than their ranges if nothing else is feasible."""
+
+    def __init__(self, servo: Servo, *, may_clip: bool) -> None:
+        self.servo, self._modeller, units = servo, servo.modeller, servo.plant.units
+        self._ladders = (_WHOLE_INPUTS, _CLIPPED_INPUTS)[: 1 + may_clip]
+        # In the largest box's units, for a physical unit of each reference.
+        ratios = units.half_widths / servo.modeller.largest.half_widths
+        self._moves = np.abs(servo.moves) * ratios[:, None] / units.states[servo.tracked]
+
+    def references(self, span: float) -> tuple[Signal, ...]:
+        """The tracked signals with their reference ranges: as given, or such that no state goes beyond `span`."""
+        moves = self._moves.copy()
+        moves[self._modeller.largest.n :] /= 1.5  # an input may need less than its slope at the setpoint says
+        reach = 1 / moves.max(axis=0)
+        reach *= span / (moves @ reach).max()
+        return self.servo.with_ranges(np.array([-reach, reach]))
+
+    def best_for(self, signals: tuple[Signal, ...], load: Array) -> Candidate | None:
+        """Smaller boxes are tried for as long as they pay."""
+        largest, best = self._modeller.largest, None
+        states, inputs = np.split(self._moves @ reach_of(signals).max(axis=0), [largest.n])
+        for ladder in self._ladders:
+            for share, input_share in ladder:
+                room = share * min(4 * states.max(), 1)
+                box = largest.scaled(np.minimum(np.append(states + room, inputs + input_share), 1))
+                reach = self._modeller.source.input_reach() if input_share == 1 else np.tile(box.inputs, (2, 1))
+                found = self._on_box(replace(box, input_reach=reach + load), reach, signals, load)
+                if best is None or (found is not None and found.score > best.score):
+                    best = found
+                elif input_share == 1:
+                    break
+            if best is not None:
+                return self.servo.tuned(best)
+        return None
+
+    def _on_box(self, box: Box, reach: Array, signals: tuple[Signal, ...], load: Array) -> Candidate | None:
+        servo, whole = self.servo, self._cancelling(box)
+        if whole is None:
+            return None
+        span = reach_of(signals).max(axis=0) / box.states[servo.tracked] * (1 + 1e-9)
+        for K, share in itertools.product(servo.gains[:3], whole.shares[::2]):
+            cancelling = whole.scaled(share)
+            draft, law = cancelling.draft, self._law(cancelling, K)
+            assert isinstance(draft.bound, SlopeBound)
+            rest = Equilibria.find(draft.model, draft.slopes, draft.bound, law, span, load / box.inputs)
+            if rest is None or (rest.state_reach[: box.n] > 0.98).any():
+                if not share:  # where the equilibria lie hardly depends on the gain
+                    break
+                continue
+            target = Target(servo.outline.limited_to(reach), signals, cancelling, law, servo.speed)
+            rates = [part * servo.plant.slowest(K) for part in _RATES]
+            if found := servo.first_feasible(BoxFormulation(target, rest), rates):
+                return found
+        return None
+
+    def _cancelling(self, box: Box) -> Cancelling | None:
+        modeller = self._modeller
+        if (regression := modeller.regression_on(box)) is None:
+            return None
+        model = StateModel.of(regression.solve_pruned(), box)
+        (centre, radius), undriven = slope_range(model.dictionary, model.W, box.states), model.drivers == UNDRIVEN
+        bound = modeller.source.bound_slopes(model, regression.width, modeller.settings.delta)
+        if not (np.isfinite(radius).all() and bound.is_usable):
+            return None
+        radii, allowed = np.pad(radius, ((0, 0), (0, len(box.inputs)))), np.tile(undriven, (len(box.inputs), 1))
+        return Cancelling.of(model, centre * undriven[:, None], radii, bound, modeller.settings.delay, allowed)
+
+    def _law(self, cancelling: Cancelling, slope: Array) -> IntegralLaw:
+        """Its `slope` at the setpoint is in the linear plant's units."""
+        servo, box, count = self.servo, cancelling.box, len(self.servo.tracked)
+        ratios, head_start = box.half_widths / servo.plant.units.half_widths, servo.plant.head_start(slope, count)
+        K, channels = cancelling.gain_with_slope(servo.plant.in_units_of(box, slope, count)), cancelling.channels
+        K_v = reference_gain(channels.A, channels.B, servo.tracked, K, head_start * ratios[: head_start.shape[1]])
+        slopes, speeds = K + np.pad(cancelling.shift, ((0, 0), (0, count))), servo.speed * ratios[servo.tracked]
+        return IntegralLaw(servo.tracked, speeds, K, K_v, cancelling.K_p, slopes, cancelling.cost)
