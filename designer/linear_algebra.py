@@ -21,6 +21,16 @@ def least_squares(features: Array, targets: Array) -> Array:
     return np.asarray(np.linalg.lstsq(features, targets)[0], dtype=float)
 
 
+def scaled_least_squares(regressors: Array, targets: Array) -> Array:
+    """By normal equations: quicker on many rows, and bears any scaling of the columns, and columns that repeat."""
+    gram = regressors.T @ regressors
+    scales = np.sqrt(np.diag(gram)) + 1e-150
+    solved = np.linalg.solve(
+        gram / np.outer(scales, scales) + 1e-13 * np.eye(len(gram)), (targets.T @ regressors / scales).T
+    )
+    return np.asarray((solved.T / scales).T)
+
+
 def triangular_factor(matrix: Array) -> Array:
     """R of the QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"), dtype=float)

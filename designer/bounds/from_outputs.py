@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainccinv
 
+from safedmd.designer.linear_algebra import scaled_least_squares
 from safedmd.designer.model.output_model import OutputModel, Residuals
-from safedmd.designer.model.predictor import least_squares
 from safedmd.designer.model.recursion import recur
 from safedmd.protocol.arrays import Array, Indices, Mask
 
@@ -50,7 +50,7 @@ class Estimate:
         """For w (rows, p) on columns (rows, p, k), beside regressors that each output has its own coefficients for."""
         both = np.concatenate([w[..., None], columns], axis=2).reshape(len(w), -1)
         both, nuisance = both - both.mean(axis=0), nuisance - nuisance.mean(axis=0)
-        both = (both - nuisance @ least_squares(nuisance, both)).reshape(*w.shape, -1)
+        both = (both - nuisance @ scaled_least_squares(nuisance, both)).reshape(*w.shape, -1)
         w, columns = both[..., 0], both[..., 1:]
         flat, ridge = columns.reshape(w.size, -1), np.diag(np.ones(columns.shape[2]) / np.square(prior))
         inverse = _inverse(flat.T @ flat / w.var() + ridge)
@@ -136,7 +136,7 @@ class Remainder:
         centre, spread = points[rows].mean(axis=0), 2 * points[rows].std(axis=0) + 1e-12
         points = (points - centre) / spread
         smooth = _features(points, p).reshape(len(points), -1)
-        linear = least_squares(points[rows], smooth[rows] - smooth[rows].mean(axis=0))
+        linear = scaled_least_squares(points[rows], smooth[rows] - smooth[rows].mean(axis=0))
         smooth = (smooth - smooth[rows].mean(axis=0) - points @ linear).reshape(len(points), m, -1)
         x, short = model.short.states(signals), model.short
         steps = (x @ short.F.T + signals.values @ short.G.T - residuals.short @ short.G[:, :p].T - x) @ short.C.T

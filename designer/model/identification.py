@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safedmd.designer.data.series import CHECK, CHOOSE, FIT, Series
-from safedmd.designer.model.predictor import Linearised, Predictor, Signals, centred, error_size, least_squares, refine
+from safedmd.designer.linear_algebra import scaled_least_squares
+from safedmd.designer.model.predictor import Linearised, Predictor, Signals, centred, error_size, refine
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.model.subspace import Subspace, find_delays
 from safedmd.designer.problem.observables import offset
@@ -141,11 +142,11 @@ class _Search:
             drivers = model.without_starts(drivers, self.part, local.whitening)
             wanted = np.concatenate([local.errors[..., None], drivers], axis=2)
             flat = [each[self.fit].reshape(-1, each.shape[2]) for each in (local.jacobian, wanted)]
-            left = wanted - local.jacobian @ least_squares(*flat)
+            left = wanted - local.jacobian @ scaled_least_squares(*flat)
             gains = np.zeros((2, terms.shape[1]))
             for k in range(terms.shape[1]):
                 columns, errors = left[:, :, 1 + k :: terms.shape[1]], left[:, :, 0]
-                theta = least_squares(columns[self.fit].reshape(-1, model.order), errors[self.fit].ravel())
+                theta = scaled_least_squares(columns[self.fit].reshape(-1, model.order), errors[self.fit].ravel())
                 saved = (errors**2 - (errors - columns @ theta) ** 2).sum(axis=1)
                 gains[:, k] = saved[self.fit].sum(), saved[choose].sum()
             total = gains.sum(axis=0) * (gains[1] / choose.sum() > _CONFIRMED * gains[0] / self.fit.sum())

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from safedmd.designer.data.series import CHECK, Series
+from safedmd.designer.linear_algebra import scaled_least_squares
 from safedmd.designer.model.identification import MOST_ORDER, Identified, half_ranges, scale
-from safedmd.designer.model.predictor import Predictor, Signals, least_squares, whitener
+from safedmd.designer.model.predictor import Predictor, Signals, whitener
 from safedmd.designer.model.recursion import recur_from_rest, spectral_radius
 from safedmd.designer.model.subspace import MOST_DELAY, affordable_lags
 from safedmd.designer.model.systems import System
@@ -48,7 +49,7 @@ class OutputModel:
         poles = np.append(np.zeros(lags), np.exp(-1 / memories))
         rows = (series.roles != CHECK) & (series.ages >= lags)
         errors, bank = found.predictor.innovations(signals.delayed(found.delays))[rows], _filtered(poles, signals)[rows]
-        correction = least_squares(bank - bank.mean(axis=0), errors).T
+        correction = scaled_least_squares(bank - bank.mean(axis=0), errors).T
         errors = errors - bank @ correction.T
         noise = np.linalg.inv(whitener(errors - errors.mean(axis=0))).astype(float)
         return cls(

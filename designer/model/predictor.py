@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from safedmd.designer.data.series import Series
+from safedmd.designer.linear_algebra import scaled_least_squares
 from safedmd.designer.model.recursion import recur, recur_from_rest, spectral_radius
 from safedmd.protocol.arrays import Array, Mask
 
@@ -172,7 +173,7 @@ def centred(model: Predictor, signals: Signals, rows: Mask) -> tuple[Predictor, 
     both = np.concatenate([errors, np.broadcast_to(np.eye(p), (len(errors), p, p))], axis=2)
     both = model.without_starts(both, signals.series)[rows]
     flat = both.reshape(-1, p + 1)
-    c = least_squares(flat[:, 1:], flat[:, 0])
+    c = scaled_least_squares(flat[:, 1:], flat[:, 0])
     return replace(model, c=c), error_size(both[..., 0] - both[..., 1:] @ c)
 
 
@@ -199,13 +200,3 @@ def refine(model: Predictor, signals: Signals, rows: Mask, rounds: int = 12) -> 
         if gain < 5e-4 and damping < 1e-6:
             break
     return model, size
-
-
-def least_squares(regressors: Array, targets: Array) -> Array:
-    """The coefficients, by normal equations that bear any scaling of the columns, and columns that repeat."""
-    gram = regressors.T @ regressors
-    scales = np.sqrt(np.diag(gram)) + 1e-150
-    solved = np.linalg.solve(
-        gram / np.outer(scales, scales) + 1e-13 * np.eye(len(gram)), (targets.T @ regressors / scales).T
-    )
-    return np.asarray((solved.T / scales).T)

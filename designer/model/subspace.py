@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedmd.designer.model.predictor import SLOWEST, Predictor, Signals, least_squares, whitener
+from safedmd.designer.linear_algebra import scaled_least_squares
+from safedmd.designer.model.predictor import SLOWEST, Predictor, Signals, whitener
 from safedmd.protocol.arrays import Array, Mask
 
 MOST_DELAY = 40
@@ -61,7 +62,7 @@ class Subspace:
         history = past(signals, lags).reshape(len(rows), -1)
         history -= history[rows].mean(axis=0)
         seen, y = history[rows], signals.y[rows] - signals.y[rows].mean(axis=0)
-        coefficients = least_squares(seen, y).T
+        coefficients = scaled_least_squares(seen, y).T
         coefficients = whitener(y - seen @ coefficients.T) @ coefficients
         width = signals.values.shape[1]
         ahead = np.vstack(
@@ -74,8 +75,8 @@ class Subspace:
         """Its constant is yet to be fitted."""
         now = np.flatnonzero(self.rows[:-1] & (self.signals.series.ages[1:] > 0))
         x, values = self.states[:, :order], self.signals.values[now] - self.signals.values[now].mean(axis=0)
-        C = least_squares(x[now], values[:, : self.signals.p]).T
-        F, G = np.split(least_squares(np.hstack([x[now], values]), x[now + 1]).T, [order], axis=1)
+        C = scaled_least_squares(x[now], values[:, : self.signals.p]).T
+        F, G = np.split(scaled_least_squares(np.hstack([x[now], values]), x[now + 1]).T, [order], axis=1)
         poles, modes = np.linalg.eig(F)
         if np.abs(poles).max() > SLOWEST:
             F = (modes * (poles * np.minimum(1, 0.98 / (np.abs(poles) + 1e-300))) @ np.linalg.pinv(modes)).real

@@ -9,9 +9,10 @@ from scipy.special import bdtrc, chdtrc
 from safedmd.designer.bounds.from_outputs import LEAST_GAIN, MOST_GAIN, Estimate, Remainder, doubt, pushes
 from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.data.series import Series
+from safedmd.designer.linear_algebra import scaled_least_squares
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel, Residuals
-from safedmd.designer.model.predictor import error_size, least_squares
+from safedmd.designer.model.predictor import error_size
 from safedmd.designer.model.recursion import spectral_radius
 from safedmd.designer.model.systems import System, gains
 from safedmd.designer.proof.observer import ObserverCertificate
@@ -98,7 +99,7 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
 def _longer_model(claim: Claim, residuals: Residuals, rows: Mask, delta: float) -> tuple[float, float]:
     """For a correction fitted to `rows`: how far its gain round the loop passes all doubt, and that loop's radius."""
     loop, bank, w = claim.loop, residuals.bank[rows] - residuals.bank[rows].mean(axis=0), residuals.w[rows]
-    correction, own_doubt = least_squares(bank, w).T, doubt(residuals, rows, min(delta, _FALSE_ALARM))
+    correction, own_doubt = scaled_least_squares(bank, w).T, doubt(residuals, rows, min(delta, _FALSE_ALARM))
     picked, B = np.eye(bank.shape[1], len(loop.A), claim.model.plain.order), loop.B[:, claim.channels.innovations]
     response = System(loop.A, B, picked, np.zeros((len(picked), B.shape[1]))).response()
     excess = gains(correction @ response) - gains(np.vstack([claim.doubt, own_doubt]) @ response)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from safedmd.designer.data.series import Series
+from safedmd.designer.linear_algebra import scaled_least_squares
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel
-from safedmd.designer.model.predictor import Signals, least_squares, whitener
+from safedmd.designer.model.predictor import Signals, whitener
 from safedmd.designer.model.subspace import affordable_lags, past
 from safedmd.designer.problem.outline import Outline
 from safedmd.protocol.errors import CertificationError, plural
@@ -53,7 +54,7 @@ def _require_excitation(outline: Outline, series: Series) -> None:
         free = free if np.mean(free) > 0.5 else np.ones(len(u), dtype=bool)
         own, others = history[free, 1:, column], history[free, 1:].reshape(np.sum(free), -1)
         alone, fed = (
-            (u[free] - part @ least_squares(part, u[free])).std()
+            (u[free] - part @ scaled_least_squares(part, u[free])).std()
             for part in (np.c_[own, np.ones(len(own))], np.c_[others, history[free, 0, :p], np.ones(len(own))])
         )
         if fed < _PURE * alone and alone > 1e-5 * u.std():
@@ -71,7 +72,7 @@ def start_up(series: Series) -> int:
         return 0
     history, later = past(signals, 8).reshape(len(series), -1), series.ages >= length
     history = np.c_[history, np.ones(len(series))]
-    errors = series.outputs - history @ least_squares(history[later], series.outputs[later])
+    errors = series.outputs - history @ scaled_least_squares(history[later], series.outputs[later])
     power = ((errors @ whitener(errors[later]).T) ** 2).mean(axis=1)
     power = np.convolve(power, np.ones(_WINDOW) / _WINDOW)[: len(series)] * (series.ages >= 8 + _WINDOW)
     unlike = np.unique(series.episodes[~later & (power > 1.5 * np.quantile(power[later], 0.99))])
