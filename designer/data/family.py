@@ -63,14 +63,13 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """One plant of the family for each row of states, each under a constant load on its inputs."""
+    """One plant of the family for each row of states."""
 
     family: Family
     shares: Array
-    loads: Array | float = 0.0
 
     def step(self, states: Array, inputs: Array, fraction: float = 1.0) -> Array:
-        return self.family.step(states, inputs + self.loads, self.shares, fraction)
+        return self.family.step(states, inputs, self.shares, fraction)
 
 
 def _interval(table: Table, name: str, nominal: float) -> Signal:

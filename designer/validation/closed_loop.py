@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from safedmd.designer.model.linear import Dynamics
 from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import Derivative, highs, lows, names, setpoints
+
+Unloaded = TypeVar("Unloaded", bound=Dynamics)
 
 
 def plant_size(controller: ControllerFile) -> int:
@@ -113,10 +116,10 @@ def simulate(
 
 
 @dataclass(frozen=True, eq=False)
-class Loaded:
+class Loaded(Generic[Unloaded]):
     """With a constant added to the inputs, for each row of states."""
 
-    dynamics: Dynamics
+    dynamics: Unloaded
     loads: Array
 
     def step(self, states: Array, inputs: Array) -> Array:

@@ -10,7 +10,7 @@ from safedmd.designer.linear_algebra import balanced_inverse
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.tracking import TrackingCertificate
 from safedmd.designer.validation.anchors import TrackedLoop
-from safedmd.designer.validation.closed_loop import Running, plant_size, simulate
+from safedmd.designer.validation.closed_loop import Loaded, Running, plant_size, simulate
 from safedmd.designer.validation.on_plant import contradiction, proviso, tolerance_tested, with_filters
 from safedmd.designer.validation.region import Region, unit_ball
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
@@ -79,10 +79,10 @@ def _runs(loop: TrackedLoop, family: Family, rng: np.random.Generator) -> tuple[
     starts[::2], loads = centre, np.zeros((_PATHS, len(controller.inputs)))
     loaded = np.where(np.arange(_PATHS) % 2, 0, rng.integers(steps, size=_PATHS))
     sizes = rng.choice([-1, 1], loads.shape) * loop.certificate.loads
-    members, law = Members(family, family.draw(_PATHS, rng), loads), Running(controller)
+    members, law = Members(family, family.draw(_PATHS, rng)), Running(controller)
     references = law.references = np.where(rng.random((_PATHS, len(low))) < 0.5, low, high)
     peak = 0.0
-    for step, (states, _) in enumerate(simulate(controller, members, starts, steps, law=law)):
+    for step, (states, _) in enumerate(simulate(controller, Loaded(members, loads), starts, steps, law=law)):
         if len(rows := np.flatnonzero(~(_range_used(controller, states) <= 1 + _SLACK))):
             failure = f"a state has left its range after {step} samples of following references"
             return CounterExample(states[rows[0]], 1.0, failure + family.in_words(members.shares[rows[0]])), peak
@@ -137,13 +137,13 @@ class _Trial:
         for row, kind in np.argwhere(scores[:, :3] > 1 + _SLACK)[: self.counter_example is None]:
             signals = zip(names(controller.tracked), setpoints(controller.tracked) + v[row], strict=True)
             case = ", ".join(f"{name} = {value:.4g}" for name, value in signals)
-            loads = ", ".join(f"{value:.3g}" for value in np.asarray(plant.loads)[row])
+            loads = ", ".join(f"{value:.3g}" for value in plant.loads[row])
             failure = f"{_FAILURES[kind]}, for the reference {case} and a load of {loads}"
-            failure += self.family.in_words(plant.shares[row])
+            failure += self.family.in_words(plant.dynamics.shares[row])
             self.counter_example = CounterExample(np.nan_to_num(states[1, row]), 1.0, failure)
         return scores
 
-    def _unpack(self, points: Array) -> tuple[Array, Members, Array, Array]:
+    def _unpack(self, points: Array) -> tuple[Array, Loaded[Members], Array, Array]:
         """(v, the plants, their equilibria, the offsets from those)."""
         certificate, governor = self.loop.certificate, self.loop.controller.governor
         assert governor is not None
@@ -151,7 +151,7 @@ class _Trial:
         ball, references, loads, shares = np.split(points, np.cumsum(sizes), axis=1)
         low, high = governor.span
         v = low + (references + 1) / 2 * (high - low)
-        plant = Members(self.family, shares, loads * certificate.loads)
+        plant = Loaded(Members(self.family, shares), loads * certificate.loads)
         axes = np.linalg.cholesky(balanced_inverse(certificate.P_inverse))
         return v, plant, self.loop.equilibria(plant, v), np.asarray(ball @ axes.T, dtype=float)
 
