@@ -13,7 +13,7 @@ from safedmd.designer.methods.retries import design_or_advise
 from safedmd.designer.sources.base import Given, Source
 from safedmd.designer.sources.kinds import open_for_observer
 from safedmd.designer.sources.logged import ONLY_THE_FIT
-from safedmd.designer.validation.on_logs import COVERAGE_GAPS, TOO_NOISY
+from safedmd.designer.validation.on_logs import TOO_NOISY
 from safedmd.protocol.errors import CertificationError, InputError
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.signals import has_filters
@@ -39,10 +39,11 @@ def design_with_any_error(method: Method[Any, Any], task: Task, given: Given) ->
         if cause in _CAUSES and (observed := _as_outputs(task, given, cause == "noise", advice)):
             return observed
         raise
-    missing = [text for text in controller.evidence["missing"] if not text.startswith(COVERAGE_GAPS)]
+    missing = controller.evidence["missing"]
     advice = [text for text in controller.evidence["notes"] if "try dt" in text]
     noisy = TOO_NOISY in missing or (ONLY_THE_FIT in missing and task.source.window > 1)
-    return (_as_outputs(task, given, noisy, advice) if missing else None) or (controller, task.source)
+    doubted = noisy or controller.evidence["check"]["doubts"]  # mere gaps in the logs are no lasting error
+    return (_as_outputs(task, given, noisy, advice) if doubted else None) or (controller, task.source)
 
 
 def _as_outputs(task: Task, given: Given, noisy: bool, advice: list[str]) -> tuple[ControllerFile, Source] | None:

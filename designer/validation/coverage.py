@@ -37,6 +37,15 @@ def covered_alone(samples: Array, points: Array, axes: Array) -> float:
     return min(share_near(points @ row[:, None], samples @ row[:, None], _REACH) for row in rows)
 
 
+def clear_of_holes(samples: Array, points: Array, axes: Array) -> float:
+    """The least share of the region, along any one state, that lies in no wide gap between two samples."""
+    rows, shares = axes / np.linalg.norm(axes, axis=1, keepdims=True), []
+    for logged, wanted in zip(np.sort(rows @ samples.T), rows @ points.T, strict=True):
+        gaps = np.pad(np.diff(logged), 1)  # beyond the first and the last sample is no hole
+        shares.append(np.mean(gaps[np.searchsorted(logged, wanted)] <= _REACH))
+    return float(min(shares))
+
+
 def widened_level(levels: Array) -> float:
     """Of V, that holds enough of these samples. A region of many states is a sliver of any logs' cloud."""
     return float(np.clip(np.sort(np.nan_to_num(levels, nan=np.inf))[:_WANTED].max(initial=1.0), 1, _WIDEST))

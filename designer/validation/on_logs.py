@@ -21,7 +21,7 @@ from safedmd.designer.problem.box import Box
 from safedmd.designer.proof.certified import Certified
 from safedmd.designer.validation.anchors import Anchored, in_operation
 from safedmd.designer.validation.closed_loop import logged_states, plant_size
-from safedmd.designer.validation.coverage import covered_alone, covered_share, share_near, widened_level
+from safedmd.designer.validation.coverage import clear_of_holes, covered_alone, covered_share, share_near, widened_level
 from safedmd.designer.validation.on_plant import contradiction
 from safedmd.designer.validation.region import Region
 from safedmd.designer.validation.verdict import Confidence, CounterExample, Verdict
@@ -37,7 +37,6 @@ _COVERED_IN_PLANES = 0.85  # with more states, in the worst of many planes: logs
 _INPUT_REACH = 0.1  # likewise for the commands, for each input, of the largest
 _UNRESOLVED = 0.05  # of the region's radius: how far an unresolved error may hold the state off the setpoint
 _FALSE_ALARM = 1e-3  # the chance that noise alone refutes a sound controller
-COVERAGE_GAPS = ("Only ", "Held-out samples come close")  # how the sentences about them start
 TOO_NOISY = "The noise in the data is strong enough to carry the state out of the region."
 _NO_STATEMENT = "The held-out data support no statement."
 _FAILURE = "logged samples show V rising, or falling more slowly than certified, beyond the noise"
@@ -61,7 +60,7 @@ def check_on_data(certified: Certified, samples: Samples, confidence: Confidence
     scale = Region(replace(controller, governor=None, recursion=None))  # closeness is judged about one reference
     seen = scale.to_ball(logged_states(controller, samples)), scale.to_ball(points), scale.axes
     covered, needed = covered_share(*seen), _COVERED if points.shape[1] <= 2 else _COVERED_IN_PLANES
-    if points.shape[1] > 2 and (alone := covered_alone(*seen)) < _COVERED:
+    if (alone := min(clear_of_holes(*seen), covered_alone(*seen) if points.shape[1] > 2 else covered)) < _COVERED:
         covered, needed = alone, _COVERED
     gaps = _input_gaps(controller, controller.law(points), samples.inputs)
     if covered < needed:

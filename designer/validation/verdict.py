@@ -66,7 +66,7 @@ class Verdict:
     def described(self) -> dict[str, Any]:
         """As a controller file and a summary have it."""
         words = {"tested": list(self.tested), "statement": self.statement, "missing": list(self.missing)}
-        return words | {"check": self.facts}
+        return words | {"check": self.facts | {"doubts": len(self.doubts)}}
 
     def doubting(self, *reasons: str) -> "Verdict":
         return replace(self, doubts=(*self.doubts, *reasons))

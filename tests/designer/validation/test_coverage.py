@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from safedmd.designer import design
-from safedmd.designer.validation.coverage import covered_alone, covered_share
+from safedmd.designer.validation.coverage import clear_of_holes, covered_alone, covered_share
 from support.plants import points_in_region
 from support.random_plants import advance, logged, random_plant
 
@@ -36,3 +36,12 @@ def test_four_states_are_validated_from_logs_and_truly_decay():
     following = controller.level(advance(field, states, controller.law(states)))
     assert controller.grade == "validated"
     assert (following <= controller.lyapunov.decay**2 * controller.level(states)).all()
+
+
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_a_hole_in_one_state_is_not_covered(n):
+    rng = np.random.default_rng(n)
+    samples, points = ball(1000, n, rng), ball(2000, n, rng)
+    holed = samples[np.abs(samples[:, 0] - 0.4) > 0.15]
+    assert covered_share(holed, points, np.eye(n)) > 0.98
+    assert clear_of_holes(holed, points, np.eye(n)) < 0.9 < 0.99 < clear_of_holes(samples, points, np.eye(n))
