@@ -10,37 +10,48 @@ from collections import Counter
 import numpy as np
 
 from support.campaign import FAULTS, faulty_trial, honest_trial
+from support.quirks import quirky
+from support.rigs import RandomRig
 
 DELTA = 0.05
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=4000, help="the first seed; those below 4000 are for tuning")
+    parser.add_argument("--first", type=int, default=7000, help="the first seed; those below 7000 are for tuning")
     parser.add_argument("--rigs", type=int, default=100)
+    parser.add_argument("--quirky", type=int, default=100, help="further rigs, each with a fault such as backlash")
     parser.add_argument("--faulty", type=int, default=2, help="rigs for each kind of faulty logs")
     arguments = parser.parse_args()
 
-    honest = []
-    for seed in range(arguments.first, arguments.first + arguments.rigs):
-        honest.append(outcome := honest_trial(seed))
-        facts = f"{'UNSTABLE' * outcome.unstable} swing/band {max(outcome.held, default=np.nan):.2f}"
-        print(seed, outcome.rig.kind, outcome.grade, facts, "ALARM" * bool(outcome.alarms), flush=True)
-    passed = 0
+    failed = False
+    for draw, count in ((RandomRig.draw, arguments.rigs), (quirky, arguments.quirky)):
+        if count:
+            failed |= fails([reported(seed, draw(seed)) for seed in range(arguments.first, arguments.first + count)])
     for fault in FAULTS:
         seeds = range(arguments.first, arguments.first + arguments.faulty)
         grades = Counter(faulty_trial(seed, fault).grade for seed in seeds)
         print(f"{fault}: {dict(grades)}", flush=True)
-        passed += grades["validated"]
+        failed |= "validated" in grades
+    return failed
 
-    validated = [outcome for outcome in honest if outcome.grade == "validated"]
+
+def reported(seed, rig):
+    outcome = honest_trial(seed, rig)
+    facts = f"{'UNSTABLE' * outcome.unstable} swing/band {max(outcome.held, default=np.nan):.2f}"
+    print(seed, rig.kind, rig.quirk, outcome.grade, facts, "ALARM" * bool(outcome.alarms), flush=True)
+    return outcome
+
+
+def fails(outcomes):
+    validated = [outcome for outcome in outcomes if outcome.grade == "validated"]
     swings = np.array([max(outcome.held, default=np.inf) for outcome in validated])
     unstable, beyond = sum(outcome.unstable for outcome in validated), int((swings > 1).sum())
-    print(f"grades: {dict(Counter(outcome.grade for outcome in honest))}")
+    print(f"grades: {dict(Counter(outcome.grade for outcome in outcomes))}")
+    print(f"assumed: {sum(o.unstable for o in outcomes if o.grade == 'assumed')} unstable")
     print(f"validated: {unstable} unstable, {beyond} beyond the band, {sum(o.alarms > 0 for o in validated)} alarmed")
     print(f"swing over band: median {np.median(swings):.2f}, largest {swings.max():.2f}" if validated else "")
-    print(f"faulty logs that were validated: {passed}")
-    return bool(unstable or passed or beyond > DELTA * len(validated))
+    return bool(unstable or beyond > DELTA * len(validated))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from safedmd.protocol.arrays import Array, Indices, Mask
 LEAST_GAIN = 0.08  # no actuator is taken to be more constant than this
 MOST_GAIN = 0.25  # beyond this, friction may be hiding what a rig that does not settle by itself is like
 _UNSEEN_GAIN = 0.08  # how much a gain is taken to vary where the logs cannot tell, as with two input levels
+_WEAK_DOUBT = 0.25  # about one standard deviation
 _EVIDENT = 3.0  # standard deviations
 _DEVIATIONS = 1.0  # added to the remainder's estimate, whose largest value over a box is biased upwards already
 
@@ -36,6 +37,16 @@ class GrowingError:
     gain: Array
     stiffness: Array
     drag: Array
+
+    @classmethod
+    def weak(cls, low: Array, high: Array, doubt: Array, m: int) -> "GrowingError":
+        """For when no controller bears the whole error: hardly more than the model itself."""
+        return cls(low, high, _WEAK_DOUBT * doubt, np.full(m, LEAST_GAIN), *np.zeros((2, m, len(low))))
+
+    @property
+    def is_weak(self) -> bool:
+        """Logs always leave some doubt in the stiffness."""
+        return not self.stiffness.any()
 
 
 @dataclass(frozen=True, eq=False)

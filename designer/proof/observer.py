@@ -75,7 +75,8 @@ class ObserverCertificate:
         D[len(plant.C) :, :t] = np.eye(t)
         loop = System(plant.A, np.pad(plant.B, ((0, 0), (t, 0))), C, D).closed_by(unclipped(controller, self.model))
         steady = (loop.C @ np.linalg.solve(np.eye(len(loop.A)) - loop.A, loop.B) + loop.D)[self.channels.readings]
-        return float(np.abs(steady[tracked] - np.eye(t, steady.shape[1])).max(initial=0.0))
+        sizes = np.linalg.norm(loop.B, axis=0).clip(min=1)  # a unit of a tiny observable is a vast push
+        return float(np.abs((steady[tracked] - np.eye(t, steady.shape[1])) / sizes).max(initial=0.0))
 
     def to_json(self) -> dict[str, Any]:
         error = {name: getattr(self.error, name) for name in ("doubt", "gain", "stiffness", "drag")}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import matrix_balance, solve_discrete_are, solve_discrete_lyapunov
 
 from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.model.recursion import spectral_radius
@@ -114,11 +114,12 @@ def balance(channels: OutputChannels, loop: Response, rounds: int) -> tuple[floa
     members, probed = (each[:, None] == np.arange(owners[-1] + 1) for each in (owners, channels.probe_owners))
     # The Perron vectors of the peaks between channels give multipliers that are nearly the best.
     peaks = np.sqrt((probed.T @ (response.real**2 + response.imag**2) @ members).max(axis=0))
+    peaks, (units, _) = matrix_balance(peaks, permute=False, separate=True)  # an observable may be of any size
     powered = np.linalg.matrix_power(
         peaks / peaks.max() + 0.25 * np.eye(len(peaks)) * np.diag(peaks).max() / peaks.max() + 1e-9, 16
     )
     left, right = (each / each.max() + 1e-9 for each in (powered.sum(axis=0), powered.sum(axis=1)))
-    multipliers, best = np.sqrt(left / right), (np.inf, np.ones(len(peaks)))
+    multipliers, best = np.sqrt(left / right) / units, (np.inf, np.ones(len(peaks)))
     for _ in range(rounds):
         scaled = multipliers[channels.probe_owners, None] * response / multipliers[owners]
         grams = scaled.conj().transpose(0, 2, 1) @ scaled

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import bdtrc, chdtrc
 
+from safedmd.designer.bounds.backlash import Backlash
 from safedmd.designer.bounds.from_outputs import LEAST_GAIN, MOST_GAIN, Estimate, Remainder, doubt, pushes
 from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.data.series import Series
@@ -14,7 +16,7 @@ from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel, Residuals
 from safedmd.designer.model.predictor import error_size
 from safedmd.designer.model.recursion import spectral_radius
-from safedmd.designer.model.systems import System, gains
+from safedmd.designer.model.systems import Response, System, gains
 from safedmd.designer.proof.observer import ObserverCertificate
 from safedmd.designer.validation.changes import largest_change
 from safedmd.designer.validation.settling import Replay
@@ -44,6 +46,17 @@ class Claim:
     loop: System
     band: Array
 
+    @cached_property
+    def round_the_bank(self) -> System:
+        """From the innovations to the bank: the loop that a further correction would close."""
+        B = self.loop.B[:, self.channels.innovations]
+        picked = np.eye(len(self.doubt), len(B), self.model.plain.order)
+        return System(self.loop.A, B, picked, np.zeros((len(picked), B.shape[1])))
+
+    @cached_property
+    def response(self) -> Response:
+        return self.round_the_bank.response()
+
 
 def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: float) -> Verdict:
     """Raises if the loop is unstable on a model of the held-out rows that differs beyond doubt."""
@@ -58,6 +71,7 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
     remainder = Remainder.of(model, residuals, residuals.usable)
     change = largest_change(model, residuals, remainder.unexplained, claim.channels, claim.loop)
     excess, radius = _longer_model(claim, residuals, rows, delta)
+    hidden = Backlash.of(model, residuals, residuals.usable).hidden
     size = float(np.sqrt((residuals.w[rows] ** 2).mean(axis=0).max()))
     missed = float(np.exp(error_size(residuals.short[rows]) - error_size(residuals.w[rows] @ model.noise.T)))
     if excess > 0 and radius >= 1:
@@ -72,6 +86,8 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
         "The loop is unstable on a model of the held-out logs alone; record more.": radius >= 1,
         "The loop relies on damping that friction gives only to moves as small as those logged; record larger "
         "ones.": _radius_without_friction(claim, residuals, remainder) >= 1,
+        "Backlash in an actuator hides from the logs much of the gain that larger moves will meet; record larger "
+        "ones.": gains(hidden @ claim.response).max() >= 1,
         f"The held-out innovations are {size:.2g} times as large as those of the fit.": size > _LARGER,
         f"A model of order {model.short.order} errs {missed:.2g} times as much as a long one; leave out `order`, or "
         "raise it.": missed > _MISSING,
@@ -98,15 +114,13 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
 
 def _longer_model(claim: Claim, residuals: Residuals, rows: Mask, delta: float) -> tuple[float, float]:
     """For a correction fitted to `rows`: how far its gain round the loop passes all doubt, and that loop's radius."""
-    loop, bank, w = claim.loop, residuals.bank[rows] - residuals.bank[rows].mean(axis=0), residuals.w[rows]
+    loop, bank, w = claim.round_the_bank, residuals.bank[rows] - residuals.bank[rows].mean(axis=0), residuals.w[rows]
     correction, own_doubt = scaled_least_squares(bank, w).T, doubt(residuals, rows, min(delta, _FALSE_ALARM))
-    picked, B = np.eye(bank.shape[1], len(loop.A), claim.model.plain.order), loop.B[:, claim.channels.innovations]
-    response = System(loop.A, B, picked, np.zeros((len(picked), B.shape[1]))).response()
-    excess = gains(correction @ response) - gains(np.vstack([claim.doubt, own_doubt]) @ response)
+    excess = gains(correction @ claim.response) - gains(np.vstack([claim.doubt, own_doubt]) @ claim.response)
     # Chance alone makes a correction about this large, and is no evidence against the loop.
     signal = float(((bank @ correction.T) ** 2).sum())
     share = max(1 - correction.size * w.var() / (signal + 1e-300), 0)
-    return float(excess.max()), spectral_radius(loop.A + share * B @ correction @ picked)
+    return float(excess.max()), spectral_radius(loop.A + share * loop.B @ correction @ loop.C)
 
 
 def _radius_without_friction(claim: Claim, residuals: Residuals, remainder: Remainder) -> float:
@@ -123,7 +137,9 @@ def _radius_without_friction(claim: Claim, residuals: Residuals, remainder: Rema
     return spectral_radius(A)
 
 
-def beyond_the_logs(controller: ControllerFile, certificate: ObserverCertificate, series: Series) -> Iterator[str]:
+def beyond_the_logs(
+    controller: ControllerFile, certificate: ObserverCertificate, series: Series, loads: Array
+) -> Iterator[str]:
     """Ways in which the loop's own noise, loads and references would take it where the logs are no evidence."""
     model, error = certificate.model, certificate.error
     bands = dict(zip(names(model.outputs), certificate.band * model.units[: model.p], strict=True))
@@ -135,12 +151,12 @@ def beyond_the_logs(controller: ControllerFile, certificate: ObserverCertificate
             yield f"The logs leave the reference of {signal.name} no room to move; record larger moves of it."
     spans = np.ptp(np.quantile(series.inputs, [0.005, 0.995], axis=0), axis=0) / (2 * half_ranges(model.inputs))
     settles = spectral_radius(model.dynamics(model.short, np.zeros(model.p))[0]) < 1 - 20 / len(series)
-    for signal, span, gain, drag in zip(model.inputs, spans, error.gain, error.drag, strict=True):
+    for signal, span, gain, drag, load in zip(model.inputs, spans, error.gain, error.drag, loads, strict=True):
         # Under friction, small inputs show a well-damped rig that larger ones would not find.
         if gain > MOST_GAIN and not settles:
             yield f"The logs leave the gain of {signal.name} open by {gain:.0%}; record larger and longer moves."
         benign = settles and not drag.any() and gain < 1.5 * LEAST_GAIN
-        if span < (_LEAST_SPAN / 3 if benign else _LEAST_SPAN):
+        if span < max(_LEAST_SPAN / 3 if benign else _LEAST_SPAN, load):
             yield (
                 f"The logs move {signal.name} over only {span:.1%} of its range, and a load would take it further; "
                 "record larger moves, or narrow its range."

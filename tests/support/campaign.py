@@ -24,12 +24,16 @@ class Outcome:
     alarms: int = 0
 
 
-def honest_trial(seed):
-    """Logs of any length and strength, with references or without."""
-    rig, rng = RandomRig.draw(seed), np.random.default_rng([seed, 1])
+def plan(seed):
+    """Logs of any length and strength, with references or without: (episodes, samples, excitation, track)."""
+    rng = np.random.default_rng([seed, 1])
     episodes, samples = [(6, 2000), (6, 2000), (1, 5000), (3, 1000), (20, 400)][rng.integers(5)]
-    logs = rig.record(episodes, samples, excitation=rng.choice([1, 1, 1, 0.5, 0.2]), seed=seed)
-    return trial(rig, rig.problem(logs, track=rng.random() < 0.8))
+    return episodes, samples, float(rng.choice([1, 1, 1, 0.5, 0.2])), bool(rng.random() < 0.8)
+
+
+def honest_trial(seed, rig):
+    *recording, track = plan(seed)
+    return trial(rig, rig.problem(rig.record(*recording, seed=seed), track=track))
 
 
 def faulty_trial(seed, fault):

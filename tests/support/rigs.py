@@ -3,6 +3,7 @@
 Inside a rig every signal is in half ranges. Logs, problems and controllers see it in odd units, about odd setpoints.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -55,6 +56,10 @@ class RandomRig:
     centre: np.ndarray
     dt: float
     open_loop: bool
+    quirk: str = ""
+    actuator: Callable = lambda u, _before, _x: u
+    sensor: Callable = lambda y, _before, _k: y
+    shaping: Callable = lambda levels: levels  # of the random levels in its logs
 
     @classmethod
     def draw(cls, seed, kind=None):
@@ -120,15 +125,17 @@ class RandomRig:
         if self.kind == "flexible" and self.p == 1:
             x[1] = x[0]  # at rest, the spring is not wound up
         noise = np.random.default_rng(seed).normal(0, self.noise, (samples, self.p))
-        pending, push = [self.bias] * self.delay, load - self.bias
+        pending, acting, sensed = [self.bias] * self.delay, np.zeros(self.m), x[: self.p].copy()
         for k in range(samples):
-            y = np.rint((x[: self.p] + noise[k]) / self.quantum) * self.quantum
+            sensed = self.sensor(x[: self.p], sensed, k)
+            y = np.rint((sensed + noise[k]) / self.quantum) * self.quantum
             if not abs(y).max() < 1.5:
                 return rows[:k]
             u = np.minimum(np.maximum(law(k, y), -1), 1)
             rows[k, : self.p], rows[k, self.p :] = y, u
             pending.append(u)
-            advance(x, pending.pop(0) + push, self.A, self.B, self.sines, self.squares, self.friction, self.fading)
+            acting = self.actuator(pending.pop(0) - self.bias, acting, x)
+            advance(x, acting + load, self.A, self.B, self.sines, self.squares, self.friction, self.fading)
         return rows
 
     @cached_property
@@ -150,16 +157,18 @@ class RandomRig:
         return [self._episode(samples, excitation, 1000 * seed + episode) for episode in range(episodes)]
 
     def _episode(self, samples, excitation, seed):
-        rng, (F, B, L, K) = np.random.default_rng(seed), self._pilot
+        rng = np.random.default_rng(seed)
 
         def levels(longest):
-            return np.column_stack(
-                [np.repeat(rng.uniform(-1, 1, samples), rng.integers(1, longest, samples))[:samples] for _ in B.T]
+            drawn = (
+                np.repeat(rng.uniform(-1, 1, samples), rng.integers(1, longest, samples))[:samples] for _ in self.bias
             )
+            return self.shaping(np.column_stack(list(drawn)))
 
         if self.open_loop:
             inputs = self.bias + excitation * (0.3 * levels(6 / self.pace) + 0.1 * levels(1 / self.pace))
             return self.run(lambda k, _: inputs[k], samples, seed=seed)
+        F, B, L, K = self._pilot
         dither = excitation * (0.08, 0.2)[seed % 2] * levels(8)
         wanted, memory = excitation * 0.5 * levels(25 / self.pace), np.zeros(K.shape[1])
 
@@ -184,7 +193,7 @@ class RandomRig:
             inputs=dict(ranges[self.p :]),
             setpoint=dict(zip(self.names[: self.p], self.centre, strict=False)),
             data=Logs(tables),
-            design=({"track": self.names[: self.m]} if track else {}) | design,
+            design=({"track": self.names[: min(self.m, self.p)]} if track else {}) | design,
         )
 
     def under(self, controller, samples, reference=None, **conditions):
@@ -192,7 +201,7 @@ class RandomRig:
         controller.reset()
         p, state, command = self.p, controller.state, controller.input
         if reference is not None:
-            controller.reference[:] = self.centre[: self.m] + self.units[: self.m] * reference
+            controller.reference[:] = self.centre[: min(self.m, p)] + self.units[: min(self.m, p)] * reference
 
         def law(_, y):
             state[:] = self.centre[:p] + self.units[:p] * y

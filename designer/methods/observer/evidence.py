@@ -52,6 +52,11 @@ def notes(proposal: Proposal, goals: Goals, found: tuple[str, ...]) -> list[str]
         for signal, value in zip(model.inputs, steady, strict=True)
         if signal.name not in found and abs(value - signal.setpoint) > 0.03 * (signal.high - signal.low)
     ]
+    texts += [
+        f"The logs show backlash or sticking of roughly ±{width:.1g} in {signal.name}."
+        for signal, width in zip(model.inputs, proposal.backlash * half_ranges(model.inputs), strict=True)
+        if width
+    ]
     for index, signal in zip(tracked, controller.tracked, strict=True):
         low, high = series.outputs[:, index].min(), series.outputs[:, index].max()
         if signal.low < low or signal.high > high:

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from safedmd.designer.bounds.from_outputs import GrowingError
+from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.data.series import Series
 from safedmd.designer.linear_algebra import scaled_least_squares
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel
 from safedmd.designer.model.predictor import Signals, whitener
 from safedmd.designer.model.subspace import affordable_lags, past
+from safedmd.designer.model.systems import System, gains
 from safedmd.designer.problem.outline import Outline
 from safedmd.protocol.errors import CertificationError, plural
 from safedmd.protocol.signals import Signal
@@ -88,6 +91,22 @@ def require_near_setpoint(series: Series, outputs: Sequence[Signal], held: Seque
                 f"from {low:.4g} to {high:.4g}; choose a value between those under [setpoint], or record the rig there",
                 {"cause": "no data near the setpoint", "signal": signal.name},
             )
+
+
+def largest_obstacle(model: OutputModel, error: GrowingError, law: System) -> str | None:
+    """The part of the error that most upsets this loop, unless it is mere doubt, which more logs would mend."""
+    channels = OutputChannels.of(model, error)
+    loop = channels.system.closed_by(law).part(channels.probes, channels.signals).response()
+    curved = "The rig behaves differently from one end of the logs to the other: record over a narrower range."
+    texts = [None, *[curved] * len(model.dictionary.observables)]
+    texts += [
+        f"The gain of {u.name} varies by {gain:.0%} in the logs: undo any dead zone or curve in its actuator, or "
+        "record nearer to one level."
+        for u, gain in zip(model.inputs, error.gain, strict=True)
+    ]
+    texts += [curved] * model.m + ["Friction governs moves as small as those logged: record larger ones."] * model.m
+    own = (loop[:, channels.probe_owners == k][..., channels.signal_owners == k] for k in range(len(texts)))
+    return texts[int(np.argmax([gains(each).max() for each in own]))]
 
 
 def what_to_record(model: OutputModel, series: Series, dt: float) -> str:

@@ -12,6 +12,7 @@ from safedmd.designer.data.series import CHECK, Series
 from safedmd.designer.methods.base import Method, Task
 from safedmd.designer.methods.observer.evidence import describe, notes
 from safedmd.designer.methods.observer.faults import diagnose_series, require_near_setpoint, start_up, what_to_record
+from safedmd.designer.methods.observer.reach import loads_of
 from safedmd.designer.methods.observer.search import Proposal, Search
 from safedmd.designer.model.identification import MOST_ORDER, half_ranges, identify
 from safedmd.designer.model.output_model import OutputModel, Residuals
@@ -31,8 +32,8 @@ _MOST_SIGNALS = 16
 _WORK = 600_000  # rows times signals squared: further rows of the same rig add time, and next to no knowledge
 _FURTHEST_REST = 0.1  # half ranges from the setpoint, where no integrator decides
 _WEAK = (
-    "No LMI is feasible for all the error that these logs cannot rule out, so the proof covers little more than the "
-    "model itself."
+    "No controller was found that is stable for all the error that the logs cannot rule out, so the proof covers "
+    "little more than the model itself."
 )
 
 
@@ -105,10 +106,9 @@ class ObserverMethod(Method[Learned, Proposal]):
         certificate, goals = read_certificate(stored), task.settings.goals
         margin = certificate.verify(stored)
         verdict = _refute(task, stored, certificate, candidate.residuals, model.series.roles == CHECK)
-        verdict = verdict.doubting(*[_WEAK] * candidate.weak, *beyond_the_logs(stored, certificate, model.series))
         advice = "Try it on the rig with small references first; `safedmd run` reports innovations unlike the logs'."
         if verdict.missing:
-            advice = what_to_record(certificate.model, model.series, stored.dt)
+            advice = candidate.obstacle or what_to_record(certificate.model, model.series, stored.dt)
         told = [*task.source.notes, *notes(candidate, goals, task.source.outline.unknown)]
         if len(model.series) < len(task.source.samples):
             told.append(
@@ -132,8 +132,7 @@ class ObserverMethod(Method[Learned, Proposal]):
         except CertificationError as fault:
             verdict = verdict.doubting(f"These logs cannot validate a controller: {fault}.")
         _require_ranges(controller, task.source.outline)
-        weak = _WEAK in controller.evidence.get("missing", ())
-        return verdict.doubting(*[_WEAK] * weak, *beyond_the_logs(controller, certificate, series)), margin
+        return verdict, margin
 
 
 def series_of(samples: Samples) -> Series:
@@ -153,6 +152,8 @@ def _refute(
     model, loop = certificate.model, certificate.loop(controller)
     claim = Claim(model, certificate.error.doubt, certificate.channels, loop, certificate.band)
     verdict = check_on_outputs(claim, residuals, held_out, task.settings.delta)
+    beyond = beyond_the_logs(controller, certificate, residuals.series, loads_of(task.settings.goals, model))
+    verdict = verdict.doubting(*[_WEAK] * certificate.error.is_weak, *beyond)
     if task.source.truth is None:
         return verdict
     tested, doubts = check_on_equations(controller, certificate, task.source.truth)

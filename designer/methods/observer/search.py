@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from safedmd.designer.bounds.from_outputs import LEAST_GAIN, MOST_GAIN, GrowingError, Remainder, doubt
+from safedmd.designer.bounds.backlash import Backlash
+from safedmd.designer.bounds.from_outputs import MOST_GAIN, GrowingError, Remainder, doubt
 from safedmd.designer.bounds.output_channels import OutputChannels
 from safedmd.designer.data.series import CHECK
+from safedmd.designer.linear_algebra import triangular_factor
+from safedmd.designer.methods.observer.faults import largest_obstacle
 from safedmd.designer.methods.observer.reach import Reaching
 from safedmd.designer.model.identification import half_ranges
 from safedmd.designer.model.output_model import OutputModel, Residuals
@@ -33,19 +36,19 @@ _WIDER = (2.5, 1.7, 1.2)
 _PROVABLE = 0.95  # of the gain through the channels
 _TIGHT = 0.88  # above which the loop pays for its box with speed
 _PRICE_OF_WIDTH = 0.5  # in the tuner's cost: about a loop that is half as slow again
-_WEAK_DOUBT = 0.25  # about one standard deviation
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """`lag` is the loop's time constant, in samples. With a `weak` bound, the proof is hardly more than the model's."""
+    """`lag` is the loop's time constant, in samples. `obstacle` says what kept the whole bound from being proved."""
 
     controller: ControllerFile
     certificate: ObserverCertificate
     residuals: Residuals
     friction: Array
+    backlash: Array
     lag: float
-    weak: bool
+    obstacle: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +104,13 @@ class Search:
         return Remainder.of(self.model, self.residuals, self._seen)
 
     @cached_property
+    def _backlash(self) -> Backlash:
+        return Backlash.of(self.model, self.residuals, self._seen)
+
+    @cached_property
     def _doubt(self) -> Array:
-        return doubt(self.residuals, self._seen, self.settings.delta)
+        statistical = doubt(self.residuals, self._seen, self.settings.delta)
+        return triangular_factor(np.vstack([statistical, self._backlash.hidden]))
 
     @cached_property
     def _logged(self) -> Array:
@@ -129,7 +137,7 @@ class Search:
         p, m = self.model.p, self.model.m
         low, high = self._within(np.where(np.isin(np.arange(p + m), self.tracked), *box))[:, :p]
         if weak:
-            return GrowingError(low, high, _WEAK_DOUBT * self._doubt, np.full(m, LEAST_GAIN), *np.zeros((2, m, p)))
+            return GrowingError.weak(low, high, self._doubt, m)
         return self._remainder.over(low, high, self._doubt, self.tracked)
 
     def _tuner(self, error: GrowingError) -> Tuner:
@@ -183,8 +191,9 @@ class Search:
             certificate,
             self.residuals,
             self._remainder.friction,
+            self._backlash.widths,
             lag,
-            weak,
+            largest_obstacle(model, self._error(_LOGGED), feedback) if weak else None,
         )
 
     def _monitored(
