@@ -29,6 +29,9 @@ class GrowingError:
 
     the whitened innovations differ by at most ‖doubt·bank‖, and input j is pushed by at most
     gain_j·|u_j| + ‖stiffness_j ∘ y‖ + ‖drag_j ∘ (the step of y)‖.
+
+    With `joins_inputs`, a push is added to its input, so that the correction and its doubt see both alike. A delay
+    changes no sum of squares, so it may be added before the delay. In older files it reaches the short model only.
     """
 
     low: Array
@@ -37,6 +40,7 @@ class GrowingError:
     gain: Array
     stiffness: Array
     drag: Array
+    joins_inputs: bool = True
 
     @classmethod
     def weak(cls, low: Array, high: Array, doubt: Array, m: int) -> "GrowingError":
@@ -157,7 +161,7 @@ class Remainder:
         features = np.concatenate([smooth, np.repeat(rubbing[:, None], m, axis=1)], axis=2)
         prior = np.hstack([_UNSEEN_GAIN * spread[p:, None] * np.ones(2 * p + 2), np.ones((m, 3 * p))])
         prior[:, : 2 * p] *= 4
-        columns, w, blocks = pushes(model, residuals, features), residuals.w, signals.series.blocks
+        columns, w, blocks = pushes(model, residuals, features), residuals.w, residuals.series.blocks
         estimate = Estimate.of(columns[rows], w[rows], residuals.bank[rows], blocks[rows], prior.ravel())
         visited = points[rows][:: rows.sum() // 600 + 1]
         return cls(estimate, centre, spread, linear, damping, visited, w - columns @ estimate.value, rubbing)

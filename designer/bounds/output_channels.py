@@ -38,7 +38,8 @@ class OutputChannels:
         smooth = whole.C @ x
         y = smooth + model.noise @ w
         z = np.vstack([y, slopes @ y + terms])
-        following = whole.F @ x + whole.G @ np.vstack([y, u, z[p:]]) + model.acting @ sum(np.split(pushes, 3))
+        acting = whole.G[:, p : p + m] if error.joins_inputs else model.acting
+        following = whole.F @ x + whole.G @ np.vstack([y, u, z[p:]]) + acting @ sum(np.split(pushes, 3))
         plain, own = model.plain, x[: model.plain.order]
         step = plain.C @ (plain.F @ own + plain.G @ np.vstack([plain.C @ own, u, slopes @ plain.C @ own + terms]) - own)
         probes = [error.doubt @ x[plain.order :], *(_summed(radius, y) for radius in radii)]

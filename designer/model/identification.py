@@ -78,7 +78,7 @@ class _Search:
         count = max(_WORK // (self.p + 1) ** 2, 4000)
         self.kept = series.spread(count)
         self.part, self.roles = series.only(self.kept), series.roles[self.kept]
-        self.fit = self.roles == FIT
+        self.fit, self.starts = self.roles == FIT, float(np.mean(self.part.ages == 0))
 
     def signals(self, dictionary: Dictionary, delays: tuple[int, ...]) -> Signals:
         return scale(self.part, dictionary, self.inputs).delayed(delays)
@@ -88,7 +88,8 @@ class _Search:
         model = refine(start, signals, self.fit)[0]
         unknowns = model.order * (self.p + signals.values.shape[1])
         price = max(unknowns * np.log(seen.sum()) / (2 * self.p * seen.sum()), _WORTH_A_STATE * model.order / self.p)
-        price += sum(delays) / (2 * self.p * seen.sum())  # where the logs cannot tell, the shorter delay
+        # Where the logs cannot tell, the shorter delay. A longer one has more rows that an unknown start explains.
+        price += (sum(delays) / seen.sum() + min(max(delays) * self.p, model.order) * self.starts) / (2 * self.p)
         return Identified(model, dictionary, delays, error_size(model.innovations(signals)[seen]) + price)
 
     def orders(self, dictionary: Dictionary, delays: tuple[int, ...]) -> list[Identified]:
@@ -138,8 +139,8 @@ class _Search:
         for _ in range(_MOST_OBSERVABLES):
             model, signals = best.predictor, self.signals(best.dictionary, best.delays)
             local = Linearised.about(model, signals, self.fit)
-            drivers = model.sensitivities(terms - terms.mean(axis=0), self.part, local.whitening)
-            drivers = model.without_starts(drivers, self.part, local.whitening)
+            drivers = model.sensitivities(terms - terms.mean(axis=0), signals.series, local.whitening)
+            drivers = model.without_starts(drivers, signals.series, local.whitening)
             wanted = np.concatenate([local.errors[..., None], drivers], axis=2)
             flat = [each[self.fit].reshape(-1, each.shape[2]) for each in (local.jacobian, wanted)]
             left = wanted - local.jacobian @ scaled_least_squares(*flat)

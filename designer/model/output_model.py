@@ -47,14 +47,15 @@ class OutputModel:
         memories = lags / 2 * 3.0 ** np.arange(5)
         memories = memories[memories <= min(len(series) / _ROWS_PER_MEMORY, series.typical_length / 6)]
         poles = np.append(np.zeros(lags), np.exp(-1 / memories))
-        rows = (series.roles != CHECK) & (series.ages >= lags)
-        errors, bank = found.predictor.innovations(signals.delayed(found.delays))[rows], _filtered(poles, signals)[rows]
+        p, nothing = signals.p, np.zeros((signals.p, len(poles) * (signals.p + signals.m)))
+        model = cls(found.dictionary, inputs, found.predictor, found.delays, poles, nothing, np.zeros(p), np.eye(p))
+        residuals = model.residuals(series)
+        rows = residuals.usable & (series.roles != CHECK)
+        errors, bank = residuals.short[rows], residuals.bank[rows]
         correction = scaled_least_squares(bank - bank.mean(axis=0), errors).T
         errors = errors - bank @ correction.T
         noise = np.linalg.inv(whitener(errors - errors.mean(axis=0))).astype(float)
-        return cls(
-            found.dictionary, inputs, found.predictor, found.delays, poles, correction, errors.mean(axis=0), noise
-        )
+        return replace(model, correction=correction, bias=errors.mean(axis=0), noise=noise)
 
     @property
     def outputs(self) -> tuple[Signal, ...]:
@@ -133,8 +134,15 @@ class OutputModel:
 
     def residuals(self, series: Series) -> "Residuals":
         signals = scale(series, self.dictionary, self.inputs)
-        short, bank = self.short.innovations(signals.delayed(self.delays)), _filtered(self.poles, signals)
-        usable = series.ages >= max((self.poles == 0).sum(), *self.delays)
+        both = np.hstack([self.short.innovations(signals.delayed(self.delays)), _filtered(self.poles, signals)])
+        # Nobody knows what came before an episode. Left in, the filters' start would pass for excitation.
+        known, F = max((self.poles == 0).sum(), *self.delays), block_diag(self.short.F, *self.poles[self.poles > 0])
+        fading, rows = Predictor(F, np.zeros((len(F), 0)), np.ones((1, len(F))), np.zeros(1)), series.ages >= known
+        if rows.any():
+            mean = both[rows].mean(axis=0)
+            both[rows] = mean + fading.without_starts((both[rows] - mean)[:, None], series.only(rows))[:, 0]
+        short, bank = np.split(both, [self.p], axis=1)
+        usable = series.ages >= known + min(len(F), series.typical_length // 6)  # that fit absorbs about so many rows
         w = np.linalg.solve(self.noise, (short - bank @ self.correction.T - self.bias).T).T
         return Residuals(signals, bank, short, w * usable[:, None], usable)
 

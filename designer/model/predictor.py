@@ -44,10 +44,12 @@ class Signals:
         return self.values[:, self.p : self.p + self.m]
 
     def delayed(self, delays: tuple[int, ...]) -> "Signals":
-        values = self.values.copy()
+        """Nobody logged what acts in an episode's first rows, so the rest of it starts anew, from an unknown state."""
+        values, series = self.values.copy(), self.series
         for column, delay in enumerate(delays, self.p):
-            values[:, column] = self.series.earlier(values[:, column], delay)
-        return replace(self, values=values)
+            values[:, column] = series.earlier(values[:, column], delay)
+        edges = np.union1d(series.edges, np.flatnonzero(series.ages == max(delays)))
+        return Signals(replace(series, edges=edges), values)
 
     def beside(self, columns: Array) -> "Signals":
         return replace(self, values=np.hstack([self.values, columns]))

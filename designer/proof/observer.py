@@ -81,7 +81,8 @@ class ObserverCertificate:
     def to_json(self) -> dict[str, Any]:
         error = {name: getattr(self.error, name) for name in ("doubt", "gain", "stiffness", "drag")}
         arrays = error | {"multipliers": self.multipliers, "factor": self.factor, "band": self.band}
-        return {"model": self.model.to_json()} | {key: value.tolist() for key, value in arrays.items()}
+        stored = {"model": self.model.to_json(), "joins_inputs": self.error.joins_inputs}
+        return stored | {key: value.tolist() for key, value in arrays.items()}
 
     @classmethod
     def read(cls, table: Table, controller: ControllerFile) -> Self:
@@ -92,7 +93,8 @@ class ObserverCertificate:
         p, m, bank = model.p, model.m, model.correction.shape[1]
         low, high = (controller.observer.box - setpoints(model.outputs)) / model.units[:p]
         shapes = {"doubt": (bank, bank), "gain": (m,), "stiffness": (m, p), "drag": (m, p)}
-        error = GrowingError(low, high, *(table.array(key, shape) for key, shape in shapes.items()))
+        doubt, gain, stiffness, drag = (table.array(key, shape) for key, shape in shapes.items())
+        error = GrowingError(low, high, doubt, gain, stiffness, drag, table.flag("joins_inputs", default=False))
         side, channels = model.whole.order + len(controller.recursion.limits), 1 + len(model.units) - p + 3 * m
         multipliers, factor = table.array("multipliers", (channels,)), table.array("factor", (side, side))
         return cls(model, error, multipliers, factor, table.array("band", (p,)))

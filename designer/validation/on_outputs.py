@@ -89,8 +89,8 @@ def check_on_outputs(claim: Claim, residuals: Residuals, held_out: Mask, delta: 
         "Backlash in an actuator hides from the logs much of the gain that larger moves will meet; record larger "
         "ones.": gains(hidden @ claim.response).max() >= 1,
         f"The held-out innovations are {size:.2g} times as large as those of the fit.": size > _LARGER,
-        f"A model of order {model.short.order} errs {missed:.2g} times as much as a long one; leave out `order`, or "
-        "raise it.": missed > _MISSING,
+        f"A model of order {model.short.order} errs {missed:.2g} times as much as a long one; raise any `order`, or "
+        "record larger moves.": missed > _MISSING,
         f"Replayed through the loop, {beyond} of {blocks} held-out blocks leave the settling band.": beyond
         and bdtrc(beyond - 1, blocks, delta) < 0.05,
         str(change): change.excess > 1,

@@ -14,6 +14,13 @@ ARM = RandomRig(
     open_loop=False,
 )  # fmt: skip
 
+OVEN = RandomRig(
+    "thermal", A=np.array([[-0.065, 0.065, 0], [0, -0.026, 0.053], [0, 0, -0.27]]), B=np.array([[0], [0], [0.27]]),
+    sines=np.zeros((3, 3)), squares=np.zeros(3), friction=np.zeros(3), fading=0.0, p=1, pace=0.065, delay=2,
+    quantum=4e-4, noise=3e-4, bias=np.zeros(1), units=np.array([20.0, 50.0]), centre=np.array([0.0, 50.0]), dt=2.0,
+    open_loop=True,
+)  # fmt: skip
+
 
 def frozen_observer():
     return ControllerFile.load(FROZEN_OBSERVER)

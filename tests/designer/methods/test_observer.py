@@ -8,7 +8,7 @@ import pytest
 from safedmd.designer import CertificationError, InputError, Logs, Problem, check, design
 from safedmd.runtime import Controller
 from support.campaign import trial
-from support.observers import ARM
+from support.observers import ARM, OVEN
 from support.paths import MEASURED
 from support.rigs import RandomRig
 
@@ -47,6 +47,42 @@ def test_a_loop_that_relies_on_the_damping_of_friction_is_not_validated():
     summary = design(rig.problem(rig.record(excitation=0.2, seed=2061))).summary()
     assert summary["grade"] == "assumed"
     assert "relies on damping" in " ".join(summary["missing"])
+
+
+def test_a_valve_that_sticks_is_named_and_does_not_set_the_loop_swinging():
+    rig = RandomRig.draw(5243, "thermal").changed(actuator=lambda u, before, _: before.clip(u - 0.119, u + 0.119))
+    outcome = trial(rig, rig.problem(rig.record(3, 1500, seed=5243)))
+    assert not outcome.unstable
+    assert "backlash or sticking" in " ".join(outcome.summary["notes"])
+
+
+def test_an_observable_in_tiny_units_gives_the_same_loop():
+    logs, cube = OVEN.record(2, 1000), {"observables": ["y1^3"]}
+    usual, tiny = (
+        design(OVEN.changed(units=np.array([unit, 50])).problem(logs).replace(dictionary=cube)).summary()
+        for unit in (1, 1e-4)
+    )
+    assert (usual["grade"], tiny["grade"]) == ("validated", "validated")
+    assert tiny["time_constant"] == pytest.approx(usual["time_constant"], rel=0.01)
+
+
+def test_a_load_beyond_the_logged_inputs_is_not_validated():
+    summary = design(OVEN.problem(OVEN.record(2, 1000, 0.5), load={"u1": 15})).summary()
+    assert "a load would take it further" in " ".join(summary["missing"])
+
+
+def test_a_dead_zone_that_no_controller_bears_is_named():
+    rig = OVEN.changed(actuator=lambda u, *_: u - u.clip(-0.2, 0.2))
+    summary = design(rig.problem(rig.record(2, 1000))).summary()
+    assert (summary["grade"], "The gain of u1 varies by" in summary["advice"][0]) == ("assumed", True)
+
+
+def test_episodes_that_start_in_mid_motion_do_not_spoil_a_delayed_model():
+    rig = OVEN.changed(delay=15)
+    logs = [episode[100:] for episode in np.split(rig.record(1, 3000)[0], 5)]
+    summary = design(rig.problem(logs)).summary()
+    assert summary["grade"] == "validated"
+    assert summary["innovations"][0] / rig.units[0] < 1.02 * np.hypot(rig.noise, rig.quantum / 12**0.5)
 
 
 def test_too_low_an_order_is_not_validated():
