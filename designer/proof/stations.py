@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from safedmd.designer.bounds.curve import Curve
 from safedmd.designer.bounds.equilibria import IntegralLaw
@@ -16,7 +17,7 @@ from safedmd.designer.linear_algebra import balanced_inverse, extents
 from safedmd.designer.model.stations import Stations
 from safedmd.designer.proof.inequalities import require
 from safedmd.designer.proof.tracking import TrackingCertificate, tracked_indices
-from safedmd.protocol.arrays import Array
+from safedmd.protocol.arrays import Array, Indices
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.protocol.files.tables import Table
 from safedmd.protocol.signals import highs, lows
@@ -38,17 +39,24 @@ class StationsCertificate(TrackingCertificate):
         return np.asarray(box.centre[: box.n] + self.stations.step(w, w[..., self.tracked]))
 
     def errors(self, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
-        box, bound = self.base.model.box, self.base.bound
-        residuals = (successors - self.step(states, inputs)) / box.states
-        return np.abs(residuals @ bound.directions), bound.at(box.relative(states, inputs)) + self.offsets
+        """By the station whose box holds each point best."""
+        box, points = self.base.model.box, self.stations.points
+        units = box.half_widths - np.pad(self.loads, (box.n, 0))
+        w = np.concatenate([states, inputs], axis=-1) - box.centre
+        nearest = np.asarray(KDTree(points / units).query(np.nan_to_num(w / units, posinf=0, neginf=0), p=np.inf)[1])
+        moved = successors - box.centre[: box.n] - points[nearest, : box.n]
+        sizes, allowed = self._changes(nearest, w - points[nearest], moved)
+        return sizes, allowed + self.offsets
 
     def error_changes(self, v: Array, states: Array, inputs: Array, successors: Array) -> tuple[Array, Array]:
-        box, nearest = self.base.model.box, self.stations.grid.nearest(v)
         changes = np.concatenate([states[1] - states[0], inputs[1] - inputs[0]], axis=-1)
-        errors = (successors[1] - successors[0] - self.stations.predict(nearest, changes)) / box.states
-        return np.abs(errors), np.linalg.norm(
-            self.bounds.gains[nearest] * (changes / box.half_widths)[:, None], axis=-1
-        )
+        return self._changes(self.stations.grid.nearest(v), changes, successors[1] - successors[0])
+
+    def _changes(self, own: Indices, changes: Array, moved: Array) -> tuple[Array, Array]:
+        """(size of the residual, its bound) where `changes` of w have `moved` x⁺, by a station for each row."""
+        box = self.base.model.box
+        allowed = np.linalg.norm(self.bounds.gains[own] * (changes / box.half_widths)[..., None, :], axis=-1)
+        return np.abs(moved - self.stations.predict(own, changes)) / box.states, allowed
 
     def close_to_rest(self, v: Array, controller: ControllerFile) -> Array:
         stations, (units, v_units) = self.stations, self.units(controller)

@@ -44,9 +44,12 @@ class InOneBox:
         """Smaller boxes are tried for as long as they pay."""
         largest, best = self._modeller.largest, None
         states, inputs = np.split(self._moves @ reach_of(signals).max(axis=0), [largest.n])
-        for ladder in self._ladders:
-            for share, input_share in ladder:
-                room = share * min(4 * states.max(), 1)
+        scale = min(4 * states.max(), 1)
+        ladders = [[(scale * share, input_share) for share, input_share in ladder] for ladder in self._ladders]
+        if scale < 1 and self._modeller.settings.goals.reference_range:  # it is narrow by choice, not for the model
+            ladders[0].insert(0, (1.0, 1.0))
+        for ladder in ladders:
+            for room, input_share in ladder:
                 box = largest.scaled(np.minimum(np.append(states + room, inputs + input_share), 1))
                 reach = self._modeller.source.input_reach() if input_share == 1 else np.tile(box.inputs, (2, 1))
                 found = self._on_box(replace(box, input_reach=reach + load), reach, signals, load)

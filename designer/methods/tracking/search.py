@@ -8,7 +8,7 @@ import numpy as np
 
 from safedmd.designer.methods.modeller import Modeller
 from safedmd.designer.methods.tracking.in_one_box import InOneBox
-from safedmd.designer.methods.tracking.servo import Servo
+from safedmd.designer.methods.tracking.servo import Candidate, Servo
 from safedmd.designer.methods.tracking.through_stations import ThroughStations
 from safedmd.designer.problem.goals import DEFAULT_LOAD
 from safedmd.designer.proof.certified import Certified
@@ -17,11 +17,12 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import Signal, highs, lows
 
 _SPANS = (0.7, 0.5, 0.35, 0.2, 0.1, 0.04)  # of the way from the setpoint to the ranges' ends, for the equilibria
+_PATIENCE = 3  # trials in a row that gain nothing
 # A design's merit is the logarithm of its reference range, less these.
 _LESS_LOAD = ((1.0, 0.0), (0.25, 0.5), (0.0, 1.5))  # for each share of a load that was not asked for
 _NEVER_CLIPPED = 0.2  # for stations, whose region is the smaller
-_PATIENCE = 3  # trials in a row that gain nothing
 _SLUGGISH = 100.0  # time constants to cross a range, at which it is worth half
+_ROOMY = 0.4  # of the ellipsoid, left by the load: with less, the load alone drives the loop out of the region
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ def search_references(modeller: Modeller, progress: Callable[[float], None]) -> 
         trial = waiting.pop(0)
         found = trial.way.best_for(trial.signals, trial.load)
         idle[trial.way] += 1
-        if found and (reached := trial.promise - np.log1p(found.crossing / _SLUGGISH)) > merit:
+        if found and (reached := trial.promise - _shortfall(found)) > merit:
             best, merit, idle[trial.way] = found.certified, reached, 0
         if idle[trial.way] >= _PATIENCE and (
             best is not None or (idle[trial.way] == _PATIENCE and _is_hopeless(trial, waiting))
@@ -50,6 +51,12 @@ def search_references(modeller: Modeller, progress: Callable[[float], None]) -> 
     if best is not None:
         best.verify()
     return best
+
+
+def _shortfall(found: Candidate) -> float:
+    governor = found.certified.controller.governor
+    assert governor is not None
+    return float(np.log1p(found.crossing / _SLUGGISH) - np.log(min(governor.budget / _ROOMY, 1)))
 
 
 def _is_hopeless(failed: _Trial, waiting: list[_Trial]) -> bool:

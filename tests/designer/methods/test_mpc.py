@@ -195,3 +195,13 @@ def test_the_frozen_file_opens_whole_checks_and_covers_what_it_did():
     assert controller.file.dumps() == path.read_text(encoding="utf-8")
     assert check(path, cart()).grade == "validated"
     assert len(covered_starts(controller, 1000)) == pytest.approx(806, abs=2)
+
+
+def test_a_load_that_would_hand_the_loop_back_to_the_planner_withholds_validation():
+    result = design(cart(track=["p"], reference_range={"p": [-0.05, 0.05]}, load={"a": 0.4}))
+    assert result.grade == "assumed"
+    assert "The planner then takes the loop" in result.summary()["missing"][0]
+    controller, x, peak = Controller(result.controller), np.zeros(2), 0.0
+    for _ in range(100):
+        x, peak = move(x, controller(x) + 0.4), max(peak, controller.level)
+    assert peak > 1

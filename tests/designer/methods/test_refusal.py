@@ -219,3 +219,10 @@ def test_a_rig_whose_speeds_are_not_measured_is_sent_to_outputs():
     rows = rig.under(Controller(design(problem).controller), 2000)
     assert len(rows) == 2000
     assert np.abs(rows[:, : rig.p]).max() < 0.5
+
+
+def test_a_tolerance_that_no_law_can_bear_is_named():
+    plant = {"update": {"x": "1.1*x + b*u"}, "parameters": {"b": 1}, "tolerance": {"b": [-1, 2]}}
+    problem = Problem(dt=1, states={"x": (-1, 1)}, inputs={"u": (-1, 1)}, plant=plant, data={"samples": 300})
+    with pytest.raises(CertificationError, match=r"not all of \[plant.tolerance\]"):
+        design(problem.replace(dictionary={"observables": []}))

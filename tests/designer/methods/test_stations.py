@@ -7,6 +7,7 @@ import pytest
 
 from safedmd.designer import CertificationError, InputError, Problem, Transitions, check, design, to_control
 from safedmd.designer.methods.kinds import read_certified
+from safedmd.designer.validation.region import Region
 from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.runtime import Controller
 from support import plants
@@ -77,6 +78,14 @@ def test_the_frozen_file_opens_whole_and_checks_on_its_plant_alone():
     assert check(SAMPLE, tanks_problem()).grade == "validated"
     with pytest.raises(CertificationError, match="refuted"):  # it differs only far from the setpoint
         check(SAMPLE, tanks_problem("0.1*sqrt(b) + 0.2*max(b - 6.5, 0)"))
+
+
+def test_the_error_bound_holds_all_over_the_region_and_is_not_far_too_wide():
+    certified = read_certified(ControllerFile.load(SAMPLE))
+    states = Region(certified.controller).uniform(2000, np.random.default_rng(0))
+    inputs = certified.controller.law(states)
+    sizes, allowed = certified.certificate.errors(states, inputs, plants.flow(tanks, states, inputs, 1))
+    assert 0.1 < (sizes / allowed).max() < 1
 
 
 def test_logs_can_refute_it():
