@@ -17,17 +17,17 @@ from safedmd.protocol.arrays import Array
 from safedmd.protocol.signals import Signal
 
 # Each is (the states' room around the equilibria, the inputs'), in shares of the largest box.
-_WHOLE_INPUTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 1.0), (0.12, 1.0))
-_CLIPPED_INPUTS = ((0.5, 0.4), (0.4, 0.25), (0.25, 0.15), (0.12, 0.05), (0.06, 0.02))
+WHOLE_INPUTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 1.0), (0.12, 1.0))
+CLIPPED_INPUTS = ((0.5, 0.4), (0.4, 0.25), (0.25, 0.15), (0.12, 0.05), (0.06, 0.02))
 _RATES = (0.45, 0.1)  # of the slowest mode's
 
 
 class InOneBox:
-    """With `may_clip`, the inputs are held to less than their ranges if nothing else is feasible."""
+    """Each of the `ladders` of boxes is tried if those before it give nothing."""
 
-    def __init__(self, servo: Servo, *, may_clip: bool) -> None:
+    def __init__(self, servo: Servo, *ladders: tuple[tuple[float, float], ...]) -> None:
         self.servo, self._modeller, units = servo, servo.modeller, servo.plant.units
-        self._ladders = (_WHOLE_INPUTS, _CLIPPED_INPUTS)[: 1 + may_clip]
+        self._ladders = ladders
         # In the largest box's units, for a physical unit of each reference.
         ratios = units.half_widths / servo.modeller.largest.half_widths
         self._moves = np.abs(servo.moves) * ratios[:, None] / units.states[servo.tracked]
@@ -47,7 +47,7 @@ class InOneBox:
         scale = min(4 * states.max(), 1)
         ladders = [[(scale * share, input_share) for share, input_share in ladder] for ladder in self._ladders]
         if scale < 1 and self._modeller.settings.goals.reference_range:  # it is narrow by choice, not for the model
-            ladders[0].insert(0, (1.0, 1.0))
+            ladders[0].insert(0, self._ladders[0][0])
         for ladder in ladders:
             for room, input_share in ladder:
                 box = largest.scaled(np.minimum(np.append(states + room, inputs + input_share), 1))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedmd.designer.methods.modeller import Modeller
-from safedmd.designer.methods.tracking.in_one_box import InOneBox
+from safedmd.designer.methods.tracking.in_one_box import CLIPPED_INPUTS, WHOLE_INPUTS, InOneBox
 from safedmd.designer.methods.tracking.servo import Candidate, Servo
 from safedmd.designer.methods.tracking.through_stations import ThroughStations
 from safedmd.designer.problem.goals import DEFAULT_LOAD
@@ -20,7 +20,7 @@ _SPANS = (0.7, 0.5, 0.35, 0.2, 0.1, 0.04)  # of the way from the setpoint to the
 _PATIENCE = 3  # trials in a row that gain nothing
 # A design's merit is the logarithm of its reference range, less these.
 _LESS_LOAD = ((1.0, 0.0), (0.25, 0.5), (0.0, 1.5))  # for each share of a load that was not asked for
-_NEVER_CLIPPED = 0.2  # for stations, whose region is the smaller
+_THIN, _CLIPPED = 0.2, 0.7  # for the small region of stations, and for giving up some of the inputs' ranges
 _SLUGGISH = 100.0  # time constants to cross a range, at which it is worth half
 _ROOMY = 0.4  # of the ellipsoid, left by the load: with less, the load alone drives the loop out of the region
 
@@ -70,10 +70,13 @@ def _is_hopeless(failed: _Trial, waiting: list[_Trial]) -> bool:
 
 def _trials(servo: Servo) -> list[_Trial]:
     goals, source = servo.modeller.settings.goals, servo.modeller.source
-    exact = isinstance(source, Queried)  # then stations do better than a box with less of the inputs
-    ways: dict[InOneBox | ThroughStations, float] = {InOneBox(servo, may_clip=not exact): 0.0}
+    ways: dict[InOneBox | ThroughStations, float] = {InOneBox(servo, WHOLE_INPUTS, CLIPPED_INPUTS): 0.0}
     if isinstance(source, Queried) and servo.gains:
-        ways[ThroughStations(servo, source)] = _NEVER_CLIPPED
+        ways = {
+            InOneBox(servo, WHOLE_INPUTS): 0.0,
+            ThroughStations(servo, source): _THIN,
+            InOneBox(servo, CLIPPED_INPUTS): _CLIPPED,
+        }
     usual = [(share * DEFAULT_LOAD * servo.plant.units.inputs, loss) for share, loss in _LESS_LOAD]
     loads, trials = usual if goals.load is None else [(goals.load, 0.0)], []
     for way, handicap in ways.items():
