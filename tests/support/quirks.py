@@ -54,7 +54,8 @@ def _resonance(rig, frequency):
     c = (0.04 * frequency + frequency**2 / 20) / 5  # 2% of critical, beyond what Euler's steps take away
     A[2:4] = [[-4 * k, 4 * k, -4 * c, 4 * c, 2.5 * A[3, 4]], [k, -k, c, -c - 0.1 * rig.pace, 0]]
     poles = np.poly(3 * [np.exp(-2 * rig.pace)])
-    return replace(rig, A=A, p=1, shaping=lambda levels: lfilter([poles.sum()], poles, levels, axis=0))
+    alone = {"p": 1, "units": rig.units[-2:], "centre": rig.centre[-2:]}
+    return replace(rig, A=A, **alone, shaping=lambda levels: lfilter([poles.sum()], poles, levels, axis=0))
 
 
 def _second_heater(rig, size):
