@@ -31,7 +31,8 @@ class GrowingError:
     gain_j·|u_j| + ‖stiffness_j ∘ y‖ + ‖drag_j ∘ (the step of y)‖.
 
     With `joins_inputs`, a push is added to its input, so that the correction and its doubt see both alike. A delay
-    changes no sum of squares, so it may be added before the delay. In older files it reaches the short model only.
+    changes no sum of squares, so it may be added before the delay. Without, it reaches the short model only,
+    which is the smaller bound where the logged inputs are mostly feedback.
     """
 
     low: Array

@@ -18,6 +18,7 @@ from safedmd.protocol.arrays import Array, Indices
 
 _MOST_PARTS, _FEWEST_PARTS, _FEWEST_ROWS = 12, 4, 120
 _DEVIATIONS = 4.0
+_LAGS = (1, 4, 12)  # samples over which an input's steps count: one alone cannot show a longer delay
 _ALIKE = 1.5  # parts whose inputs move within this factor of each other meet the same share of friction
 _CHANGE, _CHANGE_IF_UNLIKE = 0.2, 0.5  # of the loop's gain, beyond doubt
 
@@ -53,7 +54,7 @@ def largest_change(
     """`w` are the innovations, less whatever nonlinearity explains."""
     series, signals, m = residuals.series, residuals.signals.delayed(model.delays), model.m
     u, x = signals.u - signals.u.mean(axis=0), model.short.states(signals)
-    own = np.stack([u, u - series.earlier(u, 1)], axis=2)
+    own = np.stack([u, *(u - series.earlier(u, lag) for lag in _LAGS)], axis=2)
     columns = pushes(model, residuals, np.concatenate([own, np.repeat((x - x.mean(axis=0))[:, None], m, 1)], axis=2))
     colour = np.hstack([series.earlier(w, lag) for lag in range(1, 5)])
 
@@ -103,11 +104,11 @@ def _effects(model: OutputModel, channels: OutputChannels, loop: System) -> Arra
     watched = np.vstack([loop.C[channels.commands], np.eye(n, len(loop.A))])
     response = System(loop.A, loop.B[:, channels.pushes], watched, np.zeros((m + n, m))).response(frequencies)
     back = np.exp(-1j * frequencies)[:, None]
-    rows = np.zeros((m, len(frequencies), m, m, n + 2), dtype=complex)
+    rows = np.zeros((m, len(frequencies), m, m, n + 1 + len(_LAGS)), dtype=complex)
     for j, delay in enumerate(model.delays):
         u = response[:, j] * back**delay
-        rows[j, :, :, j] = np.dstack([u, u * (1 - back), response[:, m:].transpose(0, 2, 1)])
-    return rows.reshape(-1, m * (n + 2))
+        rows[j, :, :, j] = np.dstack([u, *(u * (1 - back**lag) for lag in _LAGS), response[:, m:].transpose(0, 2, 1)])
+    return rows.reshape(-1, m * rows.shape[-1])
 
 
 def _place(series: Series, part: _Part) -> str:

@@ -1,5 +1,6 @@
 """For one model: the widest box of outputs on which a good controller is proved, and what it can then be asked."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,20 +59,26 @@ class Search:
     model: OutputModel
     tracked: tuple[int, ...]
     residuals: Residuals
+    joins_inputs: bool = True
 
     def best(self, weak: bool) -> Proposal | None:
         """Tuned on the logs' own span. Then the box is narrowed until it is provable, and widened while it is cheap."""
         shares, (error, trial) = _LOGGED, self._tuned(_LOGGED, None, weak)
         if not trial.gain < _PROVABLE:
-            if weak or not self._tried(_NARROWER[-1], trial) < 1.3 * _PROVABLE:
+            if weak:
                 return None
+            if not self._tried(_NARROWER[-1], trial) < 1.3 * _PROVABLE:
+                apart = replace(self, joins_inputs=False)
+                hopeful = self.joins_inputs and apart._tried(_NARROWER[-1], trial) < _PROVABLE
+                return apart.best(weak) if hopeful else None
             shares = next((each for each in _NARROWER if self._tried(each, trial) < _PROVABLE), _NARROWER[-1])
             error, trial = self._tuned(shares, trial, weak)
         elif not weak and trial.gain > _TIGHT and self._tried(_NARROWER[0], trial) < trial.gain - 0.05:
             shares, (error, trial) = _NARROWER[0], self._tuned(_NARROWER[0], trial, weak)
         options = [(error, trial)]
-        for wider in (each for each in _WIDER if each > shares[0] and self.tracked and not weak):
-            box = (wider, min(wider, 1.5) if shares == _LOGGED else shares[1])
+        others = (1.5, shares[1]) if shares == _LOGGED and len(self.tracked) < self.model.p else (shares[1],)
+        wider = [each for each in _WIDER if each > shares[0] and self.tracked and not weak]
+        for box in itertools.product(wider, others):
             steady = (self._error(box).gain <= np.maximum(error.gain, MOST_GAIN)).all()
             if steady and self._tried(box, trial) < 1.1 * _PROVABLE:
                 options.insert(0, self._tuned(box, trial, weak))
@@ -138,7 +145,7 @@ class Search:
         low, high = self._within(np.where(np.isin(np.arange(p + m), self.tracked), *box))[:, :p]
         if weak:
             return GrowingError.weak(low, high, self._doubt, m)
-        return self._remainder.over(low, high, self._doubt, self.tracked)
+        return replace(self._remainder.over(low, high, self._doubt, self.tracked), joins_inputs=self.joins_inputs)
 
     def _tuner(self, error: GrowingError) -> Tuner:
         return Tuner(self._servos, OutputChannels.of(self.model, error), self.settings.rate and 1 / self.settings.rate)

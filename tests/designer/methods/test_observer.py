@@ -41,6 +41,12 @@ def test_a_rig_that_changed_between_logs_is_named():
     assert any("The rig differs between" in text for text in result.summary()["missing"])
 
 
+def test_a_delay_that_grew_by_many_samples_between_logs_is_named():
+    rig = RandomRig.draw(7000)
+    summary = design(rig.problem(rig.record(4, seed=7000) + rig.changed(delay=14).record(4, seed=7001))).summary()
+    assert "The rig differs between" in " ".join(summary["missing"])
+
+
 def test_a_loop_that_relies_on_the_damping_of_friction_is_not_validated():
     """In these small moves, friction on the cart passes for damping. Larger moves topple the pendulum."""
     rig = RandomRig.draw(2061)
