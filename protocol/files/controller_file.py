@@ -29,7 +29,7 @@ from safedmd.protocol.signals import (
 )
 
 FORMAT = "safedmd-controller"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 32 << 20
 METHODS = ("state", "lifted", "lqr", "mpc", "observer")
 GRADES = ("validated", "assumed", "uncertified")
@@ -202,7 +202,7 @@ class ControllerFile:
             "decay": float(self.lyapunov.decay),
             "noise": float(self.lyapunov.noise),
         }
-        # A controller that needs nothing of version 2 is written as version 1, which older releases read too.
+        # It is written as the lowest version that has all it needs, which older releases then read too.
         later = {
             "saturates": self.saturates,
             "recursion": self.recursion and self.recursion.to_json(),
@@ -213,7 +213,7 @@ class ControllerFile:
         later = {key: value for key, value in later.items() if value}
         return {
             "format": FORMAT,
-            "version": VERSION if later else 1,
+            "version": VERSION if "stations" in self.certificate else 2 if later else 1,
             "name": self.name,
             "method": self.method,
             "grade": self.grade,

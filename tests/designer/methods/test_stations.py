@@ -13,7 +13,7 @@ from safedmd.runtime import Controller
 from support import plants
 from support.paths import FROZEN
 
-SAMPLE = FROZEN / "controller-stations-v2.json"
+SAMPLE = FROZEN / "controller-stations-v3.json"
 TANKS = {"dt": 1, "states": {"a": (1, 9), "b": (1, 9)}, "inputs": {"q": (0, 1)}}
 
 
