@@ -18,7 +18,7 @@ DELTA = 0.05
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=8000, help="the first seed; those below 8000 are for tuning")
+    parser.add_argument("--first", type=int, default=9000, help="the first seed; those below 9000 are for tuning")
     parser.add_argument("--rigs", type=int, default=100)
     parser.add_argument("--quirky", type=int, default=100, help="further rigs, each with a fault such as backlash")
     parser.add_argument("--faulty", type=int, default=2, help="rigs for each kind of faulty logs")

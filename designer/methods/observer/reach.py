@@ -120,7 +120,7 @@ class Reaching:
         return replace(reach, starts=boxes[int(np.argmax(passed))]) if passed.any() else None
 
     def _passes(self, reach: Reach, starts: Array, references: Array, limits: Array) -> Mask:
-        """For each start: whether it stays in the limits and comes to rest, at both ends of the gain's bound."""
+        """Whether each start stays in the limits and comes to rest unclipped, at both ends of the gain's bound."""
         model, controller, p, count = self.model, self.export(reach), self.model.p, len(starts)
         signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], count, axis=0)
         starts, references = np.tile(starts, (4, 1)), np.tile(references, (4, 1))
@@ -143,4 +143,7 @@ class Reaching:
         late = slice(-len(y) // 6, None)
         calm = (np.ptp(runs.commands[late], axis=0) < 0.1 * half_ranges(model.inputs)).all(axis=1)
         arrived = (np.abs(y[-1][:, self.tracked] - references) < 0.02).all(axis=1) | (len(y) == MOST_SAMPLES)
-        return np.asarray((inside & calm & arrived).reshape(4, count).all(axis=0))
+        # With inputs to spare, the loop shares out the work in its own way, and may rest with one at its limit.
+        room = np.minimum(runs.commands[-1] - lows(model.inputs), highs(model.inputs) - runs.commands[-1])
+        free = (room > 0.01 * half_ranges(model.inputs)).all(axis=1)
+        return np.asarray((inside & calm & arrived & free).reshape(4, count).all(axis=0))

@@ -10,6 +10,7 @@ from safedmd.runtime import Controller
 from support.campaign import trial
 from support.observers import ARM, OVEN
 from support.paths import MEASURED
+from support.quirks import quirky
 from support.rigs import RandomRig
 
 needs_shared = pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured logs are not beside the checkout")
@@ -60,6 +61,12 @@ def test_a_valve_that_sticks_is_named_and_does_not_set_the_loop_swinging():
     outcome = trial(rig, rig.problem(rig.record(3, 1500, seed=5243)))
     assert not outcome.unstable
     assert "backlash or sticking" in " ".join(outcome.summary["notes"])
+
+
+def test_with_a_spare_input_no_reference_leaves_one_at_its_limit():
+    rig = quirky(7078, "second heater")
+    outcome = trial(rig, rig.problem(rig.record(20, 400, seed=7078)))
+    assert (outcome.grade, outcome.unstable, max(outcome.held) < 1) == ("validated", False, True)
 
 
 def test_an_observable_in_tiny_units_gives_the_same_loop():
