@@ -43,7 +43,7 @@ def check(controller: AnyController, problem: Problem | PathLike) -> Check:
     definition = definition_of(problem.replace(setpoint={signal.name: signal.setpoint for signal in _signals(file)}))
     given = replace(definition.given, settle=not file.tracked)  # integrators find the equilibrium by themselves
     with one_blas_thread():
-        margin, unmet = certified.verify(), doubts_about_asked(certified, definition.settings)
+        margin, unmet = certified.verify(), doubts_about_asked(file, certified.certificate, definition.settings)
         source, doubts = open_source(given).as_witness_for(file)
         certified, shifted = _about_equilibrium(certified, source.outline)
         verdict = source.refute(certified, Confidence(definition.settings.delta), _FRESH_SEED).doubting(
@@ -63,6 +63,7 @@ def _check_observer(file: ControllerFile, problem: Problem, where: str) -> Check
     with one_blas_thread():
         task = Task(open_for_observer(definition.given), definition.settings, None, lambda *_: None)
         verdict, margin = ObserverMethod().recheck(file, task, where)
+    verdict = verdict.doubting(*doubts_about_asked(file, None, definition.settings))
     return Check(file.name, verdict.grade, verdict.described() | {"margin": margin, "notes": list(task.source.notes)})
 
 

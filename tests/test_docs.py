@@ -15,7 +15,7 @@ from support.paths import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 # test_install.py runs the tutorial, from a wheel. The others have no snippet.
-NOT_RUN = ("tutorial", "terms", "method", "formats", "code-map")
+NOT_RUN = ("tutorial", "terms", "outputs", "method", "formats", "code-map")
 PACKAGES = ["designer", "designer.report", "designer.paper", "runtime", "sim", "protocol", "examples"]
 
 

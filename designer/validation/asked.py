@@ -1,16 +1,16 @@
 """What a problem may ask of a controller beyond its ranges. One that was designed for another problem may lack it."""
 
 from safedmd.designer.problem.settings import Settings
-from safedmd.designer.proof.certified import Certified
 from safedmd.designer.proof.tracking import TrackingCertificate
 from safedmd.protocol.errors import CertificationError
+from safedmd.protocol.files.controller_file import ControllerFile
 
 _NO_DELAY = "This problem has delay = 1, and the controller's proof allows for no delay; design one for this problem."
 
 
-def doubts_about_asked(certified: Certified, settings: Settings) -> tuple[str, ...]:
+def doubts_about_asked(controller: ControllerFile, certificate: object, settings: Settings) -> tuple[str, ...]:
     """Raises where the controller is sure not to do what is asked."""
-    controller, certificate, goals = certified.controller, certified.certificate, settings.goals
+    goals = settings.goals
     ranges = {signal.name: (signal.low, signal.high) for signal in controller.tracked}
     lacking = [f"references of {name}" for name in goals.track if name not in ranges] + [
         f"that reference_range of {name}"

@@ -30,6 +30,7 @@ from safedmd.protocol.signals import (
 
 FORMAT = "safedmd-controller"
 VERSION = 3
+_CERTIFIED_IN_3 = ("stations", "joins_inputs")  # an older `check` would test another proof than the one that is meant
 MAX_BYTES = 32 << 20
 METHODS = ("state", "lifted", "lqr", "mpc", "observer")
 GRADES = ("validated", "assumed", "uncertified")
@@ -213,7 +214,7 @@ class ControllerFile:
         later = {key: value for key, value in later.items() if value}
         return {
             "format": FORMAT,
-            "version": VERSION if "stations" in self.certificate else 2 if later else 1,
+            "version": VERSION if any(map(self.certificate.get, _CERTIFIED_IN_3)) else 2 if later else 1,
             "name": self.name,
             "method": self.method,
             "grade": self.grade,

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from safedmd.designer import CertificationError, InputError, Logs, Problem, check, design
+from safedmd.protocol.files.controller_file import ControllerFile
 from safedmd.runtime import Controller
 from support.campaign import trial
 from support.observers import ARM, OVEN
-from support.paths import MEASURED
+from support.paths import FROZEN, MEASURED
 from support.quirks import quirky
 from support.rigs import RandomRig
 
@@ -82,6 +83,14 @@ def test_an_observable_in_tiny_units_gives_the_same_loop():
 def test_a_load_beyond_the_logged_inputs_is_not_validated():
     summary = design(OVEN.problem(OVEN.record(2, 1000, 0.5), load={"u1": 15})).summary()
     assert "a load would take it further" in " ".join(summary["missing"])
+
+
+def test_a_frozen_observer_of_version_3_opens_whole_and_is_checked_for_the_references_asked():
+    path, logs = FROZEN / "controller-observer-v3.json", OVEN.record(2, 1000)
+    assert ControllerFile.load(path).dumps() == path.read_text(encoding="utf-8")
+    assert check(path, OVEN.problem(logs)).grade == "validated"
+    with pytest.raises(CertificationError, match="not certified for that reference_range"):
+        check(path, OVEN.problem(logs, reference_range={"y1": [-19.9, 19.9]}))
 
 
 def test_a_dead_zone_that_no_controller_bears_is_named():
