@@ -4,15 +4,19 @@ PACKAGES := cli designer examples protocol runtime sim
 # The editable install links each file, so it is redone when a folder gains or loses one.
 FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+# The tests start hundreds of processes, which should not each compile the source.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint bench campaign clean
+.PHONY: demo test test-long lint bench campaign clean
 
 demo: .venv/demo.stamp
 	$(BIN)/safedmd demo
 
-# The tests start hundreds of processes, which should not each compile the source.
 test: .venv/test.stamp
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: .venv/test.stamp
+	$(PYTEST) -m long
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

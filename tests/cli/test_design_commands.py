@@ -62,6 +62,7 @@ def test_bad_input_exits_2_and_loses_nothing(run, tmp_path, words, complaint):
 
 
 @pytest.mark.parametrize("name", ["paper-pendulum", "paper-invariant", "quadrotor"])
+@pytest.mark.long
 def test_the_demo_steers_from_the_edge_to_the_origin_across_two_processes(tmp_path, name):
     assert name in example_names()
     done = safedmd("demo", name, "--lockstep", "--duration", 30, "--json", cwd=tmp_path)

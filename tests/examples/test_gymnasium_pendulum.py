@@ -7,10 +7,12 @@ import sys
 
 import gymnasium
 import numpy as np
+import pytest
 
 from safedmd.runtime import Controller
 
 
+@pytest.mark.long
 def test_the_pendulum_balances_from_the_edge_of_the_region(tmp_path):
     command = [sys.executable, "-P", "-m", "safedmd.examples.gymnasium_pendulum", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)

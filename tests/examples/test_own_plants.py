@@ -20,6 +20,7 @@ def printed(name, capsys):
 
 
 @pytest.mark.parametrize("name", ["function_plant", "mujoco_pendulum"])
+@pytest.mark.long
 def test_the_pendulums_end_upright(name, capsys):
     assert np.abs(printed(name, capsys)).max() < 1e-2
 
@@ -31,6 +32,7 @@ def test_the_motor_has_a_margin_and_no_offset(capsys):
     assert final == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.long
 def test_the_notebook_is_stored_as_run_and_still_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)  # the kernel is `python`
     notebook = nbformat.read(ROOT / "examples" / "simulator_to_controller.ipynb", as_version=4)

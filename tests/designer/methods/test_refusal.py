@@ -185,6 +185,7 @@ def test_a_faint_input_is_mended_by_a_wider_range():
 
 
 @pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured logs are not beside the checkout")
+@pytest.mark.long
 def test_the_qube_servo_at_its_own_rate_is_told_the_dt_that_works():
     problem = Problem(
         dt=0.002,

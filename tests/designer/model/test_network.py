@@ -45,6 +45,7 @@ def test_the_network_has_a_fifth_of_autos_error(problem, field):
     assert fresh_error(problem.replace(dictionary=NETWORK), field) < fresh_error(problem, field) / 5
 
 
+@pytest.mark.long
 def test_its_larger_region_is_true_and_the_runtime_needs_nothing_new():
     result = design(SKID.replace(dictionary=NETWORK))
     assert result.grade == "validated"

@@ -29,6 +29,7 @@ def test_logs_that_reach_only_part_of_one_state_cover_the_planes_but_not_that_st
     assert covered_alone(short, points, np.eye(4)) < 0.9 < 0.99 < covered_alone(samples, points, np.eye(4))
 
 
+@pytest.mark.long
 def test_four_states_are_validated_from_logs_and_truly_decay():
     field, A, B = random_plant(4, 1)
     controller = design(logged(field, A, B, [1] * 4, [3, 3], seed=1, rows=12_000)).controller
