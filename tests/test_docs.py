@@ -16,10 +16,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 # test_install.py runs the tutorial, from a wheel. The others have no snippet.
 NOT_RUN = ("tutorial", "terms", "outputs", "method", "formats", "code-map")
+LONG = ("paper", "reports", "simulators", "tracking")
 PACKAGES = ["designer", "designer.report", "designer.paper", "runtime", "sim", "protocol", "examples"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem not in NOT_RUN], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.stem in LONG))
+        for page in PAGES
+        if page.stem not in NOT_RUN
+    ],
+)
 def test_the_snippets_run(page, tmp_path):
     assert run_page(page, tmp_path, Path(sys.executable).parent) > 0
 
